@@ -1,0 +1,20 @@
+"""Fast diffuse optical tomography."""
+
+from fastdot import io
+from fastdot.errors import ConvergenceError, InputError
+from fastdot.inversion.result import Result, load
+from fastdot.problem import Grid, Measurements, Medium, Probe
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "Grid",
+    "InputError",
+    "Measurements",
+    "Medium",
+    "Probe",
+    "Result",
+    "io",
+    "load",
+]

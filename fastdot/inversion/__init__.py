@@ -1,0 +1,1 @@
+"""The objective, the start, the rounds and the result."""

@@ -1,0 +1,122 @@
+"""What an inversion gives back."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastdot import storage
+from fastdot.errors import InputError
+from fastdot.problem import Grid, Measurements
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The right-hand sides that were solved, the final order r of the reduced model, and the wall time."""
+
+    large_solves: int = 0
+    basis_solves: int = 0
+    background_solves: int = 0
+    small_solves: int = 0
+    order: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """The fit after one step. `misfit` is that of the model in use, on the grid and optodes of `level`."""
+
+    round: int
+    level: int
+    misfit: float
+    functions: int
+    order: int
+    large_solves: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One connected part of the inclusion: centroid in mm, volume in mm³ (mm² in 2D), mean μa in 1/mm."""
+
+    centroid: tuple[float, ...]
+    volume: float
+    mua: float
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An image, and how far it can be believed.
+
+    `misfit` is the full model's, with the standard error `misfit_uncertainty` (0 if it is exact).
+    `data` is what was fitted: with a reference, the measurements calibrated by it and by the fitted
+    couplings. `fitted` holds the model's values for them, and `ignored` marks the measured values
+    that were set aside as dead or wild. `tissue` is the boolean image of the medium's region.
+    """
+
+    success: bool
+    message: str
+    misfit: float
+    misfit_uncertainty: float
+    mua_inside: float | None
+    method: str
+    cost: Cost
+    grid: Grid
+    mua: np.ndarray = field(repr=False)
+    inclusion: np.ndarray = field(repr=False)
+    tissue: np.ndarray = field(repr=False)
+    parameters: np.ndarray = field(repr=False)
+    history: tuple[Step, ...] = field(repr=False)
+    data: Measurements = field(repr=False)
+    fitted: np.ndarray = field(repr=False)
+    ignored: np.ndarray = field(repr=False)
+
+    def pieces(self) -> list[Piece]:
+        """The inclusion's connected parts, largest first."""
+        from scipy import ndimage
+
+        labels, count = ndimage.label(self.inclusion, np.ones((3,) * self.grid.ndim))
+        parts = sorted((np.flatnonzero(labels == k + 1) for k in range(count)), key=len, reverse=True)
+        return [
+            Piece(
+                centroid=tuple(self.grid.positions(voxels).mean(axis=0).tolist()),
+                volume=len(voxels) * self.grid.voxel_volume,
+                mua=float(self.mua.ravel()[voxels].mean()),
+            )
+            for voxels in parts
+        ]
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a file that `fastdot.load` reads back."""
+        fields = {name: value for name, value in vars(self).items() if name != "data"}
+        fields |= {"cost": asdict(self.cost), "grid": asdict(self.grid)}
+        fields["history"] = [asdict(step) for step in self.history]
+        storage.write(path, "result", fields | self.data.to_fields())
+
+    def plot(self) -> "Figure":
+        """Slices through the inclusion."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "Result":
+        nested = {
+            "cost": Cost(**fields["cost"]),
+            "grid": Grid(**fields["grid"]),
+            "history": tuple(Step(**step) for step in fields["history"]),
+            "data": Measurements.from_fields(fields),
+        }
+        merged: dict[str, Any] = {**fields, **nested}
+        return cls(**{name: merged[name] for name in cls.__dataclass_fields__})
+
+
+def load(path: storage.PathLike) -> Result | Measurements:
+    """Read what `Result.save` or `Measurements.save` wrote."""
+    kind, fields = storage.read(path)
+    if kind == "checkpoint":
+        raise InputError(f"{path} is a checkpoint, not a result. Pass it to invert as checkpoint= to go on.")
+    with storage.interpreting(path):
+        return Result.from_fields(fields) if kind == "result" else Measurements.from_fields(fields)

@@ -1,0 +1,113 @@
+"""The tissue: where it is, its optical properties and its surface."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdot.errors import InputError
+from fastdot.problem.checks import instance, number, one_of, require, settle
+from fastdot.problem.grid import Grid
+
+LIGHT_SPEED = 299.792458  # mm/ns
+FACES = ("x-", "x+", "y-", "y+", "z-", "z+")
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Medium:
+    """Tissue on a grid.
+
+    `mua` and `musp` are numbers or images, in 1/mm. `region` is a boolean image or a signed distance
+    in mm that is negative inside. `reflection` is the A of φ + 2AD ∂φ/∂ν = 0, by default from the
+    refractive index `n`. `zero_faces` are the faces of the grid that are held at φ = 0.
+    """
+
+    grid: Grid
+    mua: float | np.ndarray
+    musp: float | np.ndarray
+    n: float
+    region: np.ndarray | None
+    reflection: float
+    zero_faces: tuple[str, ...]
+
+    def __init__(
+        self,
+        grid: Grid,
+        mua: ArrayLike,
+        musp: ArrayLike,
+        n: float = 1.37,
+        *,
+        region: ArrayLike | None = None,
+        reflection: float | None = None,
+        zero_faces: Iterable[str] = (),
+    ) -> None:
+        instance(grid, "grid", Grid)
+        n = number(n, "the refractive index n", least=1.0)
+        reflection = fresnel_reflection(n) if reflection is None else number(reflection, "reflection")
+        if reflection <= 0:
+            raise InputError(
+                f"reflection is {reflection:g}, but it must be positive. For φ = 0, use zero_faces."
+            )
+        if isinstance(zero_faces, str) or not isinstance(zero_faces, Iterable):
+            zero_faces = (zero_faces,)
+        settle(
+            self,
+            grid=grid,
+            mua=grid.coefficient(mua, "mua"),
+            musp=grid.coefficient(musp, "musp"),
+            n=n,
+            region=None if region is None else _region(grid, region),
+            reflection=reflection,
+            zero_faces=tuple(
+                one_of(face, "each of zero_faces", FACES[: 2 * grid.ndim]) for face in zero_faces
+            ),
+        )
+        scattering = np.asarray(self.musp)
+        exempt = ~self.inside if scattering.ndim else False
+        require((scattering > 0) | exempt, scattering, "musp", "positive in the tissue")
+
+    @property
+    def inside(self) -> np.ndarray:
+        """The boolean image of the tissue."""
+        if self.region is None:
+            return np.ones(self.grid.shape, dtype=bool)
+        return self.region if self.region.dtype == bool else self.region < 0
+
+    @property
+    def diffusion(self) -> np.ndarray:
+        """The image of D = 1/(3(μa + μs′)) in mm. It means nothing outside the tissue."""
+        total = np.asarray(self.mua + self.musp)
+        return np.broadcast_to(1 / (3 * np.where(total > 0, total, 1.0)), self.grid.shape)
+
+    def modulation(self, frequency_mhz: float) -> float:
+        """ωn/c in 1/mm: the imaginary part of the absorption at this frequency."""
+        return 2e-3 * np.pi * frequency_mhz * self.n / LIGHT_SPEED
+
+
+@cache
+def fresnel_reflection(n: float) -> float:
+    """A = (1 + 3∫Rμ²dμ)/(1 − 2∫Rμdμ), for the Fresnel reflectance R of unpolarized light against air."""
+    critical = np.sqrt(1 - 1 / n**2)
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    # Integrate over the cosine in air, in which R is smooth up to total reflection.
+    outer = (nodes + 1) / 2
+    inner = np.sqrt(1 - (1 - outer**2) / n**2)
+    across = (n * inner - outer) / (n * inner + outer)
+    along = (n * outer - inner) / (n * outer + inner)
+    density = (across**2 + along**2) / 2 * outer / n**2 * weights / 2
+    return float((1 + critical**3 + 3 * density @ inner) / (1 - critical**2 - 2 * density.sum()))
+
+
+def _region(grid: Grid, region: ArrayLike) -> np.ndarray:
+    image = grid.image(region, "region")
+    if np.all((image == 0) | (image == 1)):
+        image = image == 1
+        image.flags.writeable = False
+    if not np.any(image if image.dtype == bool else image < 0):
+        raise InputError(
+            "region is empty: no voxel is tissue. Give a boolean image that is true inside, "
+            "or a signed distance that is negative inside."
+        )
+    return image

@@ -1,0 +1,113 @@
+"""Versioned files, written atomically and read without pickle.
+
+A file is a NumPy ``.npz`` archive. Its member ``header`` is JSON text with the keys ``format``
+(always "fastdot"), ``kind``, ``version`` and ``fields``; every other member is an array.
+"""
+
+import json
+import math
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastdot.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# The version that each kind is written in. Raise one only together with a migration in `read`.
+VERSIONS = {"measurements": 1, "result": 1, "checkpoint": 1}
+
+
+class Record(NamedTuple):
+    """What a file holds: its kind, and its arrays and plain values by name."""
+
+    kind: str
+    fields: dict[str, Any]
+
+
+def as_path(path: PathLike) -> Path:
+    """The path as a `Path`, or an error if it is not one."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a file's path must be a str or os.PathLike, not {type(path).__name__}")
+    return Path(path)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path with the same ending, which replaces `path` only if the block finishes."""
+    target = Path(os.path.realpath(as_path(path)))
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def write(path: PathLike, kind: str, fields: Mapping[str, Any]) -> None:
+    """Store arrays and JSON values under exactly this path."""
+    arrays: dict[str, Any] = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    plain = {name: value for name, value in fields.items() if name not in arrays}
+    header = json.dumps({"format": "fastdot", "kind": kind, "version": VERSIONS[kind], "fields": plain})
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.array(header), **arrays)
+
+
+def read(path: PathLike) -> Record:
+    """Read a file that `write` made."""
+    try:
+        file = as_path(path).open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    with file, interpreting(path):
+        size = os.fstat(file.fileno()).st_size
+        with zipfile.ZipFile(file) as archive:
+            arrays = {name.removesuffix(".npy"): _array(archive, name, size) for name in archive.namelist()}
+        header = json.loads(arrays.pop("header").item())
+        kind, version = header["kind"], header["version"]
+        if header["format"] != "fastdot" or kind not in VERSIONS:
+            raise ValueError(f"it holds {kind!r}")
+        record = Record(kind, header["fields"] | arrays)
+    if version != VERSIONS[kind]:
+        raise InputError(
+            f"{path} is in version {version} of the {kind} format, and this fastdot reads "
+            f"version {VERSIONS[kind]}. Upgrade fastdot."
+        )
+    return record
+
+
+@contextmanager
+def interpreting(path: PathLike) -> Iterator[None]:
+    """Report whatever goes wrong while making sense of a stored file as damage to that file."""
+    try:
+        yield
+    except Exception as error:  # zipfile, zlib, json and NumPy each have exceptions of their own
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{path} is damaged, truncated or not a fastdot file: {cause}") from error
+
+
+def _array(archive: zipfile.ZipFile, name: str, file_size: int) -> np.ndarray:
+    """One member. Members are stored uncompressed, so none can honestly be larger than the file."""
+    formats = np.lib.format
+    with archive.open(name) as member:
+        first = formats.read_magic(member) == (1, 0)
+        shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(member)
+        if math.prod(shape) * dtype.itemsize > file_size:
+            raise ValueError(f"{name} declares the shape {shape}, more than the file holds")
+        member.seek(0)
+        array = formats.read_array(member, allow_pickle=False)
+        if member.read(1):  # reading to the end also verifies the checksum
+            raise ValueError(f"{name} is longer than it declares")
+        return array
