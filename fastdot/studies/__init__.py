@@ -1,0 +1,1 @@
+"""Phantoms, the demo, and the paper's table and figures."""
