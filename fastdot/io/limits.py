@@ -1,0 +1,24 @@
+"""Sizes that a reader refuses before it allocates them."""
+
+import math
+from collections.abc import Sequence
+
+from fastdot.errors import InputError
+from fastdot.storage import PathLike
+
+# More than 600³ voxels or a hundred million complex values: far past what can be inverted.
+LARGEST_BYTES = 2**31
+# Deflate, the compression of gzip and HDF5, shrinks nothing more than 1032-fold.
+BEST_COMPRESSION = 1100
+
+
+def check_size(
+    path: PathLike, name: str, shape: Sequence[int], itemsize: int, held: float = math.inf
+) -> None:
+    """Refuse an array that needs more than the `held` bytes that the file can supply, or than the limit."""
+    size = math.prod(map(int, shape)) * itemsize
+    claim = f"{name} of shape {tuple(map(int, shape))} would take {size:,} bytes"
+    if size > held:
+        raise InputError(f"{path} is truncated or damaged: {claim}, more than the file holds")
+    if size > LARGEST_BYTES:
+        raise InputError(f"{path} is too large: {claim}, and the limit is {LARGEST_BYTES >> 30} GiB")

@@ -1,0 +1,69 @@
+"""From a file's list of readings to `Measurements`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from fastdot.errors import InputError
+from fastdot.io.limits import check_size
+from fastdot.problem import Measurements, Probe
+from fastdot.problem.checks import number
+from fastdot.problem.probe import checked_frequencies
+from fastdot.storage import PathLike
+
+# Each reading's frequency, detector and source, counted from 0.
+Places = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+# Steady light has no phase. Its noise leaves a typical value far below this many radians.
+STEADY_PHASE = 0.02
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Add the file's name to a complaint about what it holds."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def spread(path: PathLike, probe: Probe, places: Places, readings: np.ndarray) -> np.ndarray:
+    """An array of the probe's shape with the readings at their places, and NaN elsewhere."""
+    check_size(path, "its values", probe.shape, 16)
+    array = np.full(probe.shape, np.nan, readings.dtype)
+    array[places] = readings
+    return array
+
+
+def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
+    """The indices of the first row of `keys` that occurs again, and of that repetition."""
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    original = first[group.ravel()]
+    repeats = np.flatnonzero(original != np.arange(len(keys)))
+    return (int(original[repeats[0]]), int(repeats[0])) if repeats.size else None
+
+
+def at_one_frequency(
+    path: PathLike,
+    optodes: tuple[np.ndarray, np.ndarray],
+    pairs: np.ndarray,
+    amplitude: np.ndarray,
+    phase: np.ndarray | None,
+    frequency_mhz: float,
+) -> Measurements:
+    """Readings of a format that stores no frequency. `pairs` has a source and a detector in each row."""
+    (frequency,) = checked_frequencies(number(frequency_mhz, "frequency_mhz"), "frequency_mhz")
+    if phase is None and frequency > 0:
+        raise InputError(
+            f"{path} holds amplitudes alone, but data at {frequency:g} MHz needs its phase too. "
+            "For continuous-wave data, give frequency_mhz=0."
+        )
+    if phase is not None and frequency == 0 and np.mean(np.abs(phase) > STEADY_PHASE) > 0.5:
+        raise InputError(f"{path} comes with phases, but frequency_mhz is 0. Give the modulation frequency.")
+    with naming(path):
+        probe = Probe(*optodes, frequency)
+    readings = amplitude * np.exp(1j * (0.0 if phase is None else phase))
+    values = spread(path, probe, (np.zeros(len(pairs), int), pairs[:, 1], pairs[:, 0]), readings)
+    with naming(path):
+        return Measurements(probe, values)
