@@ -5,13 +5,17 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.problem import Grid, Measurements
+from fastdot.problem.checks import numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from fastdot.plot import Scene
 
 
 @dataclass(frozen=True)
@@ -97,9 +101,45 @@ class Result:
         fields["history"] = [asdict(step) for step in self.history]
         storage.write(path, "result", fields | self.data.to_fields())
 
-    def plot(self) -> "Figure":
-        """Slices through the inclusion."""
-        raise NotImplementedError
+    def plot(self, truth: ArrayLike | None = None, *, through: ArrayLike | None = None) -> "Figure":
+        """Slices through the inclusion, or `through` a point in mm.
+
+        `truth`, a boolean image or an absorption image, is drawn beside them.
+        """
+        from fastdot.plot import slices_figure
+
+        return slices_figure(*self._scenes(truth), None if through is None else numbers(through, "through"))
+
+    def plot_3d(self, truth: ArrayLike | None = None) -> "Figure":
+        """The inclusion's surface and the optodes in perspective, beside the `truth` if one is given."""
+        from fastdot.plot import volume_figure
+
+        return volume_figure(*self._scenes(truth))
+
+    def plot_convergence(self) -> "Figure":
+        """The misfit after each step, and the full model's at the end."""
+        from fastdot.plot import convergence_figure
+
+        misfits, rounds = [step.misfit for step in self.history], [step.round for step in self.history]
+        return convergence_figure(
+            misfits, rounds, self.misfit, self.misfit_uncertainty, has_sigma=self.data.sigma is not None
+        )
+
+    def plot_fit(self) -> "Figure":
+        """The data and the model's values against distance, and what is left between them."""
+        from fastdot.plot import fit_figure
+
+        probe = self.data.probe
+        return fit_figure(probe.distances, probe.frequencies_mhz, self.data.values, self.fitted, self.ignored)
+
+    def _scenes(self, truth: ArrayLike | None) -> tuple["Scene", "Scene | None"]:
+        from fastdot.plot import Scene
+
+        grid, probe = self.grid, self.data.probe
+        scene = Scene(
+            self.mua, self.inclusion, self.tissue, grid.origin, grid.spacing, probe.sources, probe.detectors
+        )
+        return scene, None if truth is None else scene.showing(grid.image(truth, "truth"))
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Result":
