@@ -1,6 +1,22 @@
-"""Readers and writers, one module a format."""
+"""Readers and writers, one module a format. docs/formats.md describes what each accepts."""
 
+from fastdot.io.detect import read_image, wavelengths
+from fastdot.io.nifti import write_nifti
 from fastdot.io.nirfast import read_nirfast
+from fastdot.io.snirf import read_snirf, write_snirf
+from fastdot.io.table import read_table, write_table
 from fastdot.io.toast import read_toast
+from fastdot.io.vtk import write_vtk
 
-__all__ = ["read_nirfast", "read_toast"]
+__all__ = [
+    "read_image",
+    "read_nirfast",
+    "read_snirf",
+    "read_table",
+    "read_toast",
+    "wavelengths",
+    "write_nifti",
+    "write_snirf",
+    "write_table",
+    "write_vtk",
+]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fastdot.errors import InputError
 from fastdot.storage import PathLike
 
-# More than 600³ voxels or a hundred million complex values: far past what can be inverted.
+# More than 600³ voxels or thirty million measured values: far past what can be inverted.
 LARGEST_BYTES = 2**31
 # Deflate, the compression of gzip and HDF5, shrinks nothing more than 1032-fold.
 BEST_COMPRESSION = 1100

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.io.cells import Row, as_matrix, as_numbers, check_rows, line_error, read_rows, split_heading
+from fastdot.io.phase import check_phases
 from fastdot.io.readings import at_one_frequency, first_repeat
 from fastdot.io.spectrum import choose_wavelength
 from fastdot.problem import Measurements
@@ -59,7 +60,9 @@ def read_nirfast(
         ]
     )
     phase = None if scan.lag_deg is None else -np.radians(scan.lag_deg[active])
-    return at_one_frequency(path, (sources, detectors), indices, scan.amplitude[active], phase, frequency_mhz)
+    data = at_one_frequency(path, (sources, detectors), indices, scan.amplitude[active], phase, frequency_mhz)
+    check_phases(path, data, "NIRFAST writes it, a positive lag in degrees")
+    return data
 
 
 def wavelengths(path: PathLike) -> list[float]:

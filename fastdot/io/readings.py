@@ -17,6 +17,8 @@ Places = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # Steady light has no phase. Its noise leaves a typical value far below this many radians.
 STEADY_PHASE = 0.02
+# A complex value, with the copies that reading and checking it take.
+_BYTES_A_VALUE = 64
 
 
 @contextmanager
@@ -28,9 +30,30 @@ def naming(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from error
 
 
-def spread(path: PathLike, probe: Probe, places: Places, readings: np.ndarray) -> np.ndarray:
+@contextmanager
+def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
+    """Report a library's failure to decode a file as damage to that file."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:  # h5py, nibabel, gzip and NumPy each have exceptions of their own
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path} is damaged, truncated or not {kind}: {cause}") from error
+
+
+def checked_probe(
+    path: PathLike, sources: np.ndarray, detectors: np.ndarray, frequencies: np.ndarray
+) -> Probe:
+    """A file's probe. A few readings can name so many optodes that all their pairs would not fit."""
+    with naming(path):
+        probe = Probe(sources, detectors, frequencies)
+    check_size(path, "the array of values", probe.shape, _BYTES_A_VALUE)
+    return probe
+
+
+def spread(probe: Probe, places: Places, readings: np.ndarray) -> np.ndarray:
     """An array of the probe's shape with the readings at their places, and NaN elsewhere."""
-    check_size(path, "its values", probe.shape, 16)
     array = np.full(probe.shape, np.nan, readings.dtype)
     array[places] = readings
     return array
@@ -61,9 +84,8 @@ def at_one_frequency(
         )
     if phase is not None and frequency == 0 and np.mean(np.abs(phase) > STEADY_PHASE) > 0.5:
         raise InputError(f"{path} comes with phases, but frequency_mhz is 0. Give the modulation frequency.")
-    with naming(path):
-        probe = Probe(*optodes, frequency)
+    probe = checked_probe(path, *optodes, frequency)
     readings = amplitude * np.exp(1j * (0.0 if phase is None else phase))
-    values = spread(path, probe, (np.zeros(len(pairs), int), pairs[:, 1], pairs[:, 0]), readings)
+    values = spread(probe, (np.zeros(len(pairs), int), pairs[:, 1], pairs[:, 0]), readings)
     with naming(path):
         return Measurements(probe, values)

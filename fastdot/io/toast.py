@@ -6,6 +6,7 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.io.cells import Row, as_matrix, as_numbers, check_rows, line_error, read_rows, split_heading
+from fastdot.io.phase import check_phases
 from fastdot.io.readings import at_one_frequency
 from fastdot.io.text import read_text
 from fastdot.problem import Measurements
@@ -32,8 +33,12 @@ def read_toast(
     if (logarithm > _LARGEST_LOGARITHM).any():
         raise InputError(f"{log_amplitude} holds {np.nanmax(logarithm):g}, which is no ln(amplitude)")
     radians = None if phase is None else _vector(phase, qm, len(pairs))
-    amplitude = np.exp(logarithm)
-    return at_one_frequency(log_amplitude, (sources, detectors), pairs, amplitude, radians, frequency_mhz)
+    data = at_one_frequency(
+        log_amplitude, (sources, detectors), pairs, np.exp(logarithm), radians, frequency_mhz
+    )
+    if phase is not None:
+        check_phases(phase, data, "TOAST++ writes it, in radians and negative")
+    return data
 
 
 def _sections(qm: PathLike) -> list[list[Row]]:

@@ -1,0 +1,92 @@
+"""Numbers and text from an HDF5 file, in whichever shape and type its writer chose."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fastdot.errors import InputError
+from fastdot.io.limits import BEST_COMPRESSION, check_size
+from fastdot.io.readings import damage_reported
+from fastdot.io.text import read_bytes
+from fastdot.storage import PathLike
+
+# A small dataset may be left unwritten, and then reads as its fill value.
+_UNWRITTEN_BYTES = 4096
+
+
+class Group:
+    """A group of an open file. Links to other files are refused, and so is a size that the file lacks."""
+
+    def __init__(self, path: PathLike, group: Any, name: str = "") -> None:
+        self.path, self.name, self._group = path, name, group
+        self.members: frozenset[str] = frozenset(group)
+
+    def lacks(self, name: str) -> InputError:
+        return InputError(f"{self.path} lacks {self.name}/{name}, or has it empty")
+
+    def group(self, name: str) -> "Group":
+        if name not in self.members:
+            raise self.lacks(name)
+        return Group(self.path, self._member(name, "Group"), f"{self.name}/{name}")
+
+    def numbered(self, stem: str) -> dict[int, str]:
+        """The members stem1, stem2, ... in order. A bare `stem` counts as the first."""
+        matches = (re.fullmatch(f"{stem}([0-9]*)", name) for name in sorted(self.members))
+        return dict(sorted((int(match[1] or 1), match[0]) for match in matches if match))
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A dataset as floats. It is empty if there is none."""
+        array = self._read(name)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{self.path}: {self.name}/{name} must hold real numbers, not {array.dtype}")
+        return array.astype(float, copy=False)
+
+    def texts(self, name: str) -> list[str]:
+        """A dataset of strings, or of the character codes of one string."""
+        array = self._read(name).ravel()
+        if array.dtype.kind in "iu":
+            return ["".join(map(chr, array.tolist())).strip("\0 ")]
+        decoded = (each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in array)
+        return [each.strip("\0 ") for each in decoded]
+
+    def text(self, name: str) -> str:
+        """One string, which MATLAB may have written a character at a time. It is empty if there is none."""
+        return "".join(self.texts(name))
+
+    def _member(self, name: str, kind: str) -> Any:
+        import h5py
+
+        if isinstance(self._group.get(name, getlink=True), h5py.ExternalLink):
+            raise InputError(f"{self.path}: {self.name}/{name} links to another file. Copy it into this one.")
+        member = self._group[name]
+        if not isinstance(member, getattr(h5py, kind)):
+            raise InputError(f"{self.path}: {self.name}/{name} must be a {kind.lower()}")
+        return member
+
+    def _read(self, name: str) -> np.ndarray:
+        dataset = self._member(name, "Dataset") if name in self.members else None
+        if dataset is None or not dataset.size:
+            return np.empty(0)
+        place = f"{self.name}/{name}"
+        if dataset.external or dataset.is_virtual:
+            raise InputError(f"{self.path}: {place} is stored in another file. Copy it into this one.")
+        if dataset.nbytes > _UNWRITTEN_BYTES:
+            stored = min(dataset.id.get_storage_size(), os.path.getsize(self.path))
+            held = stored * (BEST_COMPRESSION if dataset.compression or dataset.scaleoffset else 1)
+            check_size(self.path, place, dataset.shape, dataset.dtype.itemsize, held)
+            check_size(self.path, place, dataset.shape, 8)
+        return np.asarray(dataset[()])
+
+
+@contextmanager
+def opened(path: PathLike, kind: str) -> Iterator[Group]:
+    """The root of a file, which error messages call a `kind` of file."""
+    import h5py
+
+    read_bytes(path, 1)
+    with damage_reported(path, kind), h5py.File(path, "r", locking=False) as file:
+        yield Group(path, file)

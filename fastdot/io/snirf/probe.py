@@ -1,0 +1,124 @@
+"""A SNIRF file's optodes, wavelengths and frequencies, and the channels' places among them."""
+
+import numpy as np
+
+from fastdot.errors import InputError
+from fastdot.io import units
+from fastdot.io.hdf5 import Group
+from fastdot.io.readings import Places, checked_probe
+from fastdot.io.snirf.channels import SIGN_TAG, STEADY, Channels
+from fastdot.problem import Probe
+
+# Below this many MHz a phase is too small to measure, so the file has mislabelled its unit.
+_LEAST_MHZ = 1e-3
+
+
+def read_probe(
+    nirs: Group, channels: Channels, length_unit: str | None, frequency_unit: str | None
+) -> tuple[Probe, Places]:
+    """All of the file's optodes, with the frequencies that these channels use."""
+    group = nirs.group("probe")
+    if group.numbers("useLocalIndex").any():
+        raise InputError(
+            f"{nirs.path} numbers its optodes within modules (useLocalIndex), and does not say which "
+            "positions belong to which module. Export it with global indices."
+        )
+    factor = _scale(nirs, "length", length_unit)
+    sources, detectors = (units.convert(positions, factor) for positions in _optodes(group))
+    frequencies, frequency = _frequencies(nirs, channels, frequency_unit)
+    probe = checked_probe(nirs.path, sources, detectors, frequencies)
+    detector = _from_zero(group, "detectorIndex", channels.detector, len(detectors))
+    return probe, (frequency, detector, _from_zero(group, "sourceIndex", channels.source, len(sources)))
+
+
+def channel_wavelengths(nirs: Group, channels: Channels) -> np.ndarray:
+    """Each channel's wavelength in nm, or NaN if the file names none."""
+    group = nirs.group("probe")
+    listed = group.numbers("wavelengths").ravel()
+    named = np.isfinite(listed) & (listed > 0)
+    if not named.all() or not listed.size:
+        if len(set(channels.wavelength)) > 1:
+            raise InputError(f"{nirs.path} has several wavelengths, but {group.name} does not give them all")
+        if not named.any():
+            return np.full(len(channels.kind), np.nan)
+    index = np.maximum(channels.wavelength, 1) if len(listed) == 1 else channels.wavelength
+    return np.where(named, listed, np.nan)[_from_zero(group, "wavelengthIndex", index, len(listed))]
+
+
+def _scale(nirs: Group, quantity: str, given: str | None) -> float:
+    option, tag = f"{quantity}_unit", f"{quantity.title()}Unit"
+    if given is not None:
+        return units.scale(quantity, given, option)
+    written = nirs.group("metaDataTags").text(tag) if "metaDataTags" in nirs.members else ""
+    factor = units.known_scale(quantity, written)
+    if factor is None:
+        found = f"the unknown {tag} {written[:40]!r}" if written else f"no {tag}"
+        raise InputError(f"{nirs.path} has {found}. Name the unit as {option}.")
+    return factor
+
+
+def _optodes(group: Group) -> list[np.ndarray]:
+    """3D if the file has it. Some programs fill an unused layout with zeros or NaN."""
+    for layout, ndim in (("Pos3D", 3), ("Pos2D", 2), ("Pos", 3)):
+        both = [_rows(group.numbers(kind + layout), ndim) for kind in ("source", "detector")]
+        if all(each.size for each in both) and any(np.nan_to_num(each).any() for each in both):
+            flat = ndim == 2 and not any(each[:, 2:].any() for each in both)
+            return [each[:, :2] for each in both] if flat else both
+    raise InputError(
+        f"{group.path} has no optode positions: {group.name} needs sourcePos3D and detectorPos3D, "
+        "or sourcePos2D and detectorPos2D"
+    )
+
+
+def _rows(positions: np.ndarray, ndim: int) -> np.ndarray:
+    """One row for each optode, where MATLAB may have left one column."""
+    positions = np.atleast_2d(positions)
+    return positions.T if len(positions) == ndim and positions.shape[1] not in (ndim, 3) else positions
+
+
+def _frequencies(nirs: Group, channels: Channels, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The probe's frequencies in MHz, and each channel's index into them."""
+    group = nirs.group("probe")
+    listed = group.numbers("frequencies").ravel()
+    if "metaDataTags" in nirs.members and SIGN_TAG in nirs.group("metaDataTags").members:
+        # Our own files index every channel, and keep their order and any unmeasured frequency.
+        index = _from_zero(group, "dataTypeIndex", channels.frequency, len(listed))
+        return units.convert(listed, _scale(nirs, "frequency", unit)), index
+    modulated = channels.kind != STEADY
+    each = np.zeros(len(modulated))
+    if modulated.any():
+        if not listed.size:
+            raise group.lacks("frequencies")
+        listed = units.convert(listed, _scale(nirs, "frequency", unit))
+        each[modulated] = listed[_frequency_indices(group, channels.frequency[modulated], len(listed))]
+    if (slow := (each > 0) & (each < _LEAST_MHZ)).any() or not np.isfinite(each).all():
+        raise InputError(
+            f"{nirs.path} gives a modulation frequency of {each[slow | ~np.isfinite(each)][0] * 1e6:g} Hz, "
+            "at which no phase can be measured. If its FrequencyUnit is wrong, name the right one as "
+            "frequency_unit."
+        )
+    used = [value for value in dict.fromkeys([0.0, *listed.tolist()]) if value in each]
+    return np.array(used), np.argsort(used)[np.searchsorted(sorted(used), each)]
+
+
+def _frequency_indices(group: Group, written: np.ndarray, count: int) -> np.ndarray:
+    if count == 1 and len(set(written)) == 1:
+        return np.zeros_like(written)
+    if set(written) == set(range(count)):  # counted from 0, as nothing else fits
+        return written
+    if not written.all():
+        raise InputError(
+            f"{group.path} has {count} frequencies, but a channel's dataTypeIndex is 0 or missing, "
+            "so it does not say which is that channel's"
+        )
+    return _from_zero(group, "dataTypeIndex", written, count)
+
+
+def _from_zero(group: Group, name: str, indices: np.ndarray, count: int) -> np.ndarray:
+    outside = (indices < 1) | (indices > count)
+    if outside.any():
+        raise InputError(
+            f"{group.path} has a channel whose {name} is {indices[outside][0]}, but {group.name} "
+            f"allows only 1 to {count}"
+        )
+    return indices - 1

@@ -1,0 +1,73 @@
+"""The optodes and frequencies that a table's rows name."""
+
+import numpy as np
+
+from fastdot.errors import InputError
+from fastdot.io import units
+from fastdot.io.cells import as_number
+from fastdot.io.readings import Places, checked_probe
+from fastdot.io.table.sheet import Sheet
+from fastdot.problem import Probe
+from fastdot.problem.checks import number
+
+_MODULATED_COLUMNS = {"phase", "phase_lag", "imag"}
+
+
+def read_probe(sheet: Sheet, frequency_mhz: float | None) -> tuple[Probe, Places]:
+    """The probe, and each row's place in its values."""
+    axes = "xyz" if {"source_z", "detector_z"} & sheet.numbers.keys() else "xy"
+    names = {kind: [f"{kind}_{axis}" for axis in axes] for kind in ("source", "detector")}
+    factors = _length_scales(sheet, names["source"] + names["detector"])
+    (sources, source), (detectors, detector) = (
+        _optodes(sheet, kind, np.column_stack([units.convert(sheet.complete(n), factors[n]) for n in its]))
+        for kind, its in names.items()
+    )
+    each = _frequencies(sheet, frequency_mhz)
+    first, frequency = _by_first_appearance(each)
+    return checked_probe(sheet.path, sources, detectors, each[first]), (frequency, detector, source)
+
+
+def _length_scales(sheet: Sheet, names: list[str]) -> dict[str, float]:
+    given = {name: sheet.scale(name) for name in names if name in sheet.units}
+    bare = [name for name, factor in given.items() if factor is None]
+    if bare and set(given.values()) - {None, 1.0}:
+        raise InputError(f"{sheet.path}: {bare[0]} has no unit, while other positions are not in mm. Add it.")
+    return {name: given.get(name) or 1.0 for name in names}
+
+
+def _optodes(sheet: Sheet, kind: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct optodes and each row's: in the order of their numbers, else as they first appear."""
+    sheet.check(np.isfinite(positions).all(axis=1), f"the {kind}'s position is not finite")
+    labels = sheet.texts.get(kind)
+    if labels is None:
+        first, index = _by_first_appearance(positions + 0.0)  # adding 0 turns -0 into 0
+        return positions[first], index
+    sheet.check(labels != "", f"the {kind} has no number or name")
+    values = {label: as_number(label) for label in set(labels)}
+    if all(value is not None and np.isfinite(value) for value in values.values()):
+        numbers = np.array([values[label] for label in labels])
+        _, first, index = np.unique(numbers, return_index=True, return_inverse=True)
+    else:
+        codes = {label: code for code, label in enumerate(values)}
+        first, index = _by_first_appearance(np.array([codes[label] for label in labels]))
+    same = (positions == positions[first][index]).all(axis=1)
+    sheet.check(same, f"an earlier row gives this {kind} another position")
+    return positions[first], index
+
+
+def _frequencies(sheet: Sheet, frequency_mhz: float | None) -> np.ndarray:
+    if "frequency" in sheet.numbers:
+        if frequency_mhz is not None:
+            raise InputError(f"{sheet.path} has a column of frequencies, so leave frequency_mhz out")
+        return units.convert(sheet.complete("frequency"), sheet.scale("frequency") or 1.0)
+    if frequency_mhz is None and _MODULATED_COLUMNS & sheet.numbers.keys():
+        raise InputError(
+            f"{sheet.path} has phases but no column frequency_mhz. Add one, or give it as an option."
+        )
+    return np.full(len(sheet.rows), 0.0 if frequency_mhz is None else number(frequency_mhz, "frequency_mhz"))
+
+
+def _by_first_appearance(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row with each distinct key, and the rank among those of every row's key."""
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return np.sort(first), np.argsort(np.argsort(first))[group.ravel()]
