@@ -1,0 +1,1 @@
+"""Linear algebra on a symmetric 5- or 7-point stencil. Nothing here knows optics."""

@@ -1,0 +1,86 @@
+"""Spreading work over this machine's cores.
+
+Threads live for one call only, so nothing is left in a forked child that waits for a thread it lacks.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+def core_count() -> int:
+    """The cores that this process may use, or FASTDOT_THREADS."""
+    if (setting := os.environ.get("FASTDOT_THREADS", "")).isdecimal():
+        return max(1, int(setting))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+    """Apply a function that releases the GIL to each item. An error, or Ctrl-C, stops the items not begun."""
+    tasks = list(items)
+    answers: list[Any] = [None] * len(tasks)
+    waiting, errors = iter(range(len(tasks))), list[BaseException]()
+
+    def work() -> None:
+        try:
+            for k in waiting:
+                if errors:
+                    break
+                answers[k] = function(tasks[k])
+        except BaseException as error:
+            errors.append(error)
+
+    helpers = [threading.Thread(target=work) for _ in range(min(core_count(), len(tasks)) - 1)]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return answers
+
+
+class _BlasHold:
+    """BLAS's thread count belongs to the process, so the first holder lowers it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders = threading.Lock(), 0
+        self.limits: Any = None
+
+    def after_fork(self) -> None:
+        self.lock = threading.Lock()
+
+
+_hold = _BlasHold()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_hold.after_fork)
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. Its idle threads spin, and would take cores from ours."""
+    with _hold.lock:
+        if not _hold.holders:
+            _hold.limits = _controller().limit(limits=1, user_api="blas")
+        _hold.holders += 1
+    try:
+        yield
+    finally:
+        with _hold.lock:
+            _hold.holders -= 1
+            if not _hold.holders:
+                _hold.limits.restore_original_limits()
