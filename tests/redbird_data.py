@@ -1,0 +1,77 @@
+"""Scans of a slab from Redbird, a finite-element code that shares nothing with ours but the equation."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import fastdot as fd
+
+INDEX = 1.37
+NOISE = 0.001
+SPACING = 1.5
+
+
+class Case(NamedTuple):
+    medium: fd.Medium
+    data: fd.Measurements
+    reference: fd.Measurements
+    truth: np.ndarray
+    mua_inside: float
+
+
+def box_mesh(sides, element):
+    """Nodes on a lattice with about this step, and six tetrahedra, numbered from 1, in each of its cells."""
+    iso2mesh = pytest.importorskip("iso2mesh")
+    node, elem = iso2mesh.meshgrid6(*(np.linspace(0, side, round(side / element) + 1) for side in sides))
+    return np.array(node, float), np.array(elem, int)
+
+
+def face_optodes(sides, counts, z, margin=0.15):
+    """A grid of optodes at height z, which keeps this share of each side from the edges."""
+    x, y = (np.linspace(margin, 1 - margin, count) * side for side, count in zip(sides[:2], counts, strict=True))
+    return np.array([(a, b, z) for a in x for b in y])
+
+
+def slab_cfg(sides, element, source_counts, detector_counts, frequency_mhz, mua=0.008, musp=1.0):
+    """A Redbird cfg, before meshprep, of a plain slab that is lit from below and read from above."""
+    node, elem = box_mesh(sides, element)
+    return {
+        "node": node,
+        "elem": elem,
+        "seg": np.ones(len(elem), int),
+        "prop": np.array([[0, 0, 1, 1], [mua, musp, 0, INDEX]]),
+        "srcpos": face_optodes(sides, source_counts, 0.0),
+        "srcdir": np.array([0.0, 0.0, 1.0]),
+        "detpos": face_optodes(sides, detector_counts, sides[2]),
+        "detdir": np.array([0.0, 0.0, -1.0]),
+        "omega": 2e6 * np.pi * frequency_mhz,
+    }
+
+
+def slab_case(
+    sides=(60, 60, 30), balls=((24, 33, 15, 7),), *, contrast=3.0, optodes=6, element=2.0, mua=0.008, musp=1.0, seed=0
+):
+    """Scans at 100 MHz with and without some balls, each (x, y, z, radius), of `contrast` times the μa.
+
+    Each face has `optodes` × `optodes`. The values carry 0.1% of noise and no sigma. Redbird reads 1/(μa + μs′)
+    under the surface, where the probe's detectors lie on it: the ratio of the two scans hardly feels that.
+    """
+    redbird = pytest.importorskip("redbirdpy")
+    cfg, _ = redbird.meshprep(slab_cfg(sides, element, (optodes,) * 2, (optodes,) * 2, 100, mua, musp))
+    probe, rng = fd.Probe(cfg["srcpos"], cfg["detpos"], [100]), np.random.default_rng(seed)
+
+    def in_balls(x, y, z):
+        return np.any([(x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < r**2 for a, b, c, r in balls], axis=0)
+
+    def scan(factor):
+        prop = np.tile([mua, musp, 0, INDEX], (len(cfg["node"]), 1))
+        prop[in_balls(*cfg["node"].T), 0] *= factor
+        values, _ = redbird.runforward(cfg | {"prop": prop, "bulk": {"mua": mua, "musp": musp, "n": INDEX}})
+        noise = (rng.normal(size=values.shape) + 1j * rng.normal(size=values.shape)) / np.sqrt(2)
+        return fd.Measurements(probe, [values * (1 + NOISE * noise)])
+
+    shape = np.round(np.divide(sides, SPACING))
+    grid = fd.Grid(shape, sides / shape)
+    medium = fd.Medium(grid, mua, musp, INDEX)
+    return Case(medium, scan(contrast), scan(1.0), in_balls(*grid.centres()), contrast * mua)
