@@ -74,12 +74,15 @@ def check_rows(path: PathLike, rows: Sequence[Row], good: np.ndarray, problem: s
         raise line_error(path, rows[int(np.argmin(good))].line, problem)
 
 
-def read_rows(path: PathLike) -> list[Row]:
-    """A file of numbers and keywords, split at blanks, semicolons, and commas that are not decimal."""
+def read_rows(path: PathLike, *, decimal_commas: bool = False) -> list[Row]:
+    """A file of numbers and keywords, split at blanks, semicolons, and commas that are not decimal.
+
+    Commas are decimal if the caller knows so, or if something else separates a line's numbers.
+    """
     text = re.sub(r'["\[\]]', " ", read_text(path))
-    lines = [re.split("[#%]", line)[0].strip() for line in text.split("\n")]
+    lines = [re.split("[#%`]", line)[0].strip() for line in text.split("\n")]
     spaced = (re.split(r"[\s;]+", re.sub(r" ?, +| ,", ",", line)) for line in lines)
-    decimal_commas = any(len(cells) > 1 and all(map(_PLAIN.fullmatch, cells[:2])) for cells in spaced)
+    decimal_commas |= any(len(cells) > 1 and all(map(_PLAIN.fullmatch, cells[:2])) for cells in spaced)
     cell = re.compile(r"[^\s;]+" if decimal_commas else r"[^\s;,]+")
     rows = (Row(number, cell.findall(line)) for number, line in enumerate(lines, 1))
     return [row for row in rows if row.cells]
@@ -88,12 +91,18 @@ def read_rows(path: PathLike) -> list[Row]:
 def split_heading(path: PathLike, rows: Sequence[Row]) -> tuple[list[str], list[Row]]:
     """The words, in lower case, of the last line above the numbers, and the rows from there on."""
     for index, row in enumerate(rows):
-        numeric = [as_number(cell) is not None for cell in row.cells]
-        # A row with one damaged cell is still data, and must not pass for a title.
-        if 2 * sum(numeric) + numeric[0] > len(numeric):
+        # A row with one damaged cell is still data, but a title with a number has a heading under it.
+        share = _share_of_numbers(row)
+        if share == 1 or (share >= 0.5 and all(map(_share_of_numbers, rows[index + 1 : index + 2]))):
             heading = rows[index - 1].cells if index else []
             return [word.lower().strip(",") for word in heading], list(rows[index:])
     raise InputError(f"{path} holds no rows of numbers. Is it truncated, or another kind of file?")
+
+
+def _share_of_numbers(row: Row) -> float:
+    """The first cell counts twice, because a title seldom begins with a number."""
+    numeric = [as_number(cell) is not None for cell in (row.cells[0], *row.cells)]
+    return sum(numeric) / len(numeric)
 
 
 def _check_decimal_marks(path: PathLike, rows: Sequence[Row]) -> None:

@@ -12,9 +12,7 @@ LARGEST_BYTES = 2**31
 BEST_COMPRESSION = 1100
 
 
-def check_size(
-    path: PathLike, name: str, shape: Sequence[int], itemsize: int, held: float = math.inf
-) -> None:
+def check_size(path: PathLike, name: str, shape: Sequence[int], itemsize: int, held: float = math.inf) -> None:
     """Refuse an array that needs more than the `held` bytes that the file can supply, or than the limit."""
     size = math.prod(map(int, shape)) * itemsize
     claim = f"{name} of shape {tuple(map(int, shape))} would take {size:,} bytes"

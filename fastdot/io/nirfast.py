@@ -16,6 +16,7 @@ from fastdot.storage import PathLike, as_path
 
 _WAVELENGTH = re.compile(r"w([0-9]{1,5}(?:\.[0-9]+)?)")
 _FLUORESCENCE = re.compile(r"(x|fl|mm?)(phase|amplitude)")
+_STANDARD_COLUMNS = ("source", "det", "active", "amplitude", "phase")
 _MESH_ENDINGS = (".source", ".meas", ".link", ".node", ".elem", ".param")
 
 Pair = tuple[float, float]  # the numbers of a source and a detector, as the files give them
@@ -43,7 +44,7 @@ def read_nirfast(
     available = _wavelengths(path, heading)
     chosen = choose_wavelength(path, available, wavelength)
     band = 0 if chosen is None else available.index(chosen)
-    scan = _scan(path, heading, rows, band, len(available))
+    scan = _scan(path, rows, band, len(available))
 
     detector_numbers, detectors = _optodes(_mesh_file(mesh_stem, ".meas"))
     source_numbers, sources = _optodes(_mesh_file(mesh_stem, ".source"), detectors.shape[1])
@@ -77,7 +78,21 @@ def _data_rows(path: PathLike) -> tuple[list[str], list[Row]]:
             f"{path} holds fluorescence data (columns {', '.join(found)}), which fastdot does not model. "
             "It reads NIRFAST's standard and spectral data."
         )
-    return heading, rows
+    return heading, _in_standard_order(path, heading, rows)
+
+
+def _in_standard_order(path: PathLike, heading: list[str], rows: list[Row]) -> list[Row]:
+    """Where the heading names every column, the known ones as NIRFAST orders them."""
+    names = ["det" if word == "detector" else word for word in heading]
+    if "amplitude" not in names or any(map(_WAVELENGTH.fullmatch, names)):
+        return rows
+    if len(names) != len(rows[0].cells) and not {"source", "det"} <= set(names):  # only a title
+        return rows
+    lengths = np.array([len(row.cells) for row in rows])
+    check_rows(path, rows, lengths == len(names), f"it must have {len(names)} values. Is the file truncated?")
+    known = [name for name in _STANDARD_COLUMNS if name in names or (name == "active" and "source" in names)]
+    named = (dict(zip(names, row.cells, strict=True)) for row in rows)
+    return [Row(row.line, [cells.get(name, "1") for name in known]) for row, cells in zip(rows, named, strict=True)]
 
 
 def _wavelengths(path: PathLike, heading: list[str]) -> list[float]:
@@ -87,7 +102,7 @@ def _wavelengths(path: PathLike, heading: list[str]) -> list[float]:
     return found
 
 
-def _scan(path: PathLike, heading: list[str], rows: list[Row], band: int, bands: int) -> _Scan:
+def _scan(path: PathLike, rows: list[Row], band: int, bands: int) -> _Scan:
     """Tell the layout from the number of columns, and take one wavelength's."""
     table = as_matrix(path, rows)
     width = table.shape[1]
@@ -103,8 +118,6 @@ def _scan(path: PathLike, heading: list[str], rows: list[Row], band: int, bands:
             f"{path} has {width} columns, but a NIRFAST data file with {layout} has "
             f"{' or '.join(map(str, old_widths + new_widths))}. Is it truncated, or another kind of file?"
         )
-    if heading[-2:] == ["phase", "amplitude"]:
-        values = values[:, ::-1]
     lag = values[:, 1] if values.shape[1] == 2 else None
     return _Scan(rows, pairs, _active(path, rows, flags), values[:, 0], lag)
 
@@ -184,9 +197,7 @@ def _match(
         raise mismatch
     state = dict(links)
     known = np.array([pair in state for pair in scan.pairs]) | ~scan.active
-    check_rows(
-        path, scan.rows, known, f"its pair is not in {link_file}. Is that truncated, or another probe's?"
-    )
+    check_rows(path, scan.rows, known, f"its pair is not in {link_file}. Is that truncated, or another probe's?")
     return scan.pairs, np.array([state.get(pair, False) for pair in scan.pairs])
 
 

@@ -98,9 +98,7 @@ def check_phases(path: PathLike, measurements: Measurements, convention: str) ->
     frequency, detector, source = np.nonzero(~np.isnan(values))
     places = frequency, detector, source
     with np.errstate(over="ignore", invalid="ignore"):
-        sign = _trend_sign(
-            Phases.at(probe, places, np.angle(values[places]), np.abs(values[places])).modulated()
-        )
+        sign = _trend_sign(Phases.at(probe, places, np.angle(values[places]), np.abs(values[places])).modulated())
     if sign == -1:
         warnings.warn(
             f"{path}: the phase seems to have the wrong sign, for light arrives earlier the farther it goes. "

@@ -42,9 +42,7 @@ def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged, truncated or not {kind}: {cause}") from error
 
 
-def checked_probe(
-    path: PathLike, sources: np.ndarray, detectors: np.ndarray, frequencies: np.ndarray
-) -> Probe:
+def checked_probe(path: PathLike, sources: np.ndarray, detectors: np.ndarray, frequencies: np.ndarray) -> Probe:
     """A file's probe. A few readings can name so many optodes that all their pairs would not fit."""
     with naming(path):
         probe = Probe(sources, detectors, frequencies)

@@ -24,6 +24,8 @@ _FOREIGN = {
     b"MATLAB 7.3 MAT": "a MATLAB file",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+# A pasted note may carry a few control characters. Of random bytes, a tenth are such.
+_STRAY_CONTROLS = 0.04
 
 
 def read_bytes(path: PathLike, count: int = -1) -> bytes:
@@ -52,8 +54,9 @@ def read_text(path: PathLike) -> str:
             f"{path} is damaged, truncated or not a text file: byte {error.start} is not {error.encoding}. "
             "Save it as UTF-8."
         ) from error
-    if control := _CONTROL.search(text):
-        raise InputError(f"{path} is damaged or not a text file: it holds the character {control[0]!r}")
+    controls = _CONTROL.findall(text)
+    if len(controls) > _STRAY_CONTROLS * len(text):
+        raise InputError(f"{path} is damaged or not a text file: it holds characters such as {controls[0]!r}")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

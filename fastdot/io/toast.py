@@ -33,9 +33,7 @@ def read_toast(
     if (logarithm > _LARGEST_LOGARITHM).any():
         raise InputError(f"{log_amplitude} holds {np.nanmax(logarithm):g}, which is no ln(amplitude)")
     radians = None if phase is None else _vector(phase, qm, len(pairs))
-    data = at_one_frequency(
-        log_amplitude, (sources, detectors), pairs, np.exp(logarithm), radians, frequency_mhz
-    )
+    data = at_one_frequency(log_amplitude, (sources, detectors), pairs, np.exp(logarithm), radians, frequency_mhz)
     if phase is not None:
         check_phases(phase, data, "TOAST++ writes it, in radians and negative")
     return data
@@ -87,9 +85,7 @@ def _links(qm: PathLike, section: list[Row], sources: int, detectors: int) -> np
     known = set(range(detectors))
     for line, declared, linked in lists:
         if declared != len(linked):
-            raise line_error(
-                qm, line, f"it declares {declared} links, but has {len(linked)}. Is it truncated?"
-            )
+            raise line_error(qm, line, f"it declares {declared} links, but has {len(linked)}. Is it truncated?")
         if len(known.intersection(linked)) < len(linked):
             raise line_error(qm, line, f"links must be different detectors out of 0 to {detectors - 1}")
     pairs = [(source, detector) for source, (_, _, linked) in enumerate(lists) for detector in linked]
@@ -100,7 +96,7 @@ def _vector(path: PathLike, qm: PathLike, links: int) -> np.ndarray:
     text = read_text(path)
     if text.count("[") > text.count("]"):
         raise InputError(f"{path} is truncated: its vector has no closing ]")
-    _, rows = split_heading(path, read_rows(path))
+    _, rows = split_heading(path, read_rows(path, decimal_commas="." not in text))
     values = np.concatenate(as_numbers(path, rows))
     if len(values) != links:
         raise InputError(

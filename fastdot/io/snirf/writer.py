@@ -24,9 +24,7 @@ _TAGS = {
 }
 
 
-def write_snirf(
-    path: storage.PathLike, measurements: Measurements, *, wavelength: float | None = None
-) -> None:
+def write_snirf(path: storage.PathLike, measurements: Measurements, *, wavelength: float | None = None) -> None:
     """Write a file that `read_snirf` reads back. Without a `wavelength` in nm, the file's is NaN."""
     import h5py
 

@@ -61,9 +61,7 @@ def _frequencies(sheet: Sheet, frequency_mhz: float | None) -> np.ndarray:
             raise InputError(f"{sheet.path} has a column of frequencies, so leave frequency_mhz out")
         return units.convert(sheet.complete("frequency"), sheet.scale("frequency") or 1.0)
     if frequency_mhz is None and _MODULATED_COLUMNS & sheet.numbers.keys():
-        raise InputError(
-            f"{sheet.path} has phases but no column frequency_mhz. Add one, or give it as an option."
-        )
+        raise InputError(f"{sheet.path} has phases but no column frequency_mhz. Add one, or give it as an option.")
     return np.full(len(sheet.rows), 0.0 if frequency_mhz is None else number(frequency_mhz, "frequency_mhz"))
 
 

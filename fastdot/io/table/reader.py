@@ -114,9 +114,7 @@ def _readings(sheet: Sheet, probe: Probe, places: Places, unit: str | None, sign
     written = _second_part(sheet, name, amplitude, frequency)
     phases = phase.Phases.at(probe, places, written, amplitude)
     if unit is None:
-        radians = written * phase.phase_unit(
-            sheet.path, phases, sheet.scale(name) if name in sheet.units else None
-        )
+        radians = written * phase.phase_unit(sheet.path, phases, sheet.scale(name) if name in sheet.units else None)
     else:
         radians = written * units.scale("phase", unit, "phase_unit")
     if factor is None and name == "phase":
@@ -154,9 +152,7 @@ def _second_part(sheet: Sheet, name: str, first: np.ndarray, frequency: np.ndarr
     column = sheet.numbers.get(name, np.full(len(first), np.nan))
     column = np.where(np.isnan(column) & (frequency == 0), 0.0, column)
     lacking = np.isnan(column) & ~np.isnan(first) & _active(sheet)
-    sheet.check(
-        ~lacking, f"{name} is missing. For a pair that was not measured, leave its whole value empty."
-    )
+    sheet.check(~lacking, f"{name} is missing. For a pair that was not measured, leave its whole value empty.")
     return column
 
 

@@ -15,12 +15,11 @@ from fastdot.io.table.headings import QUANTITIES, Meaning, meaning, resemblance
 from fastdot.io.text import read_text
 from fastdot.storage import PathLike
 
-EXAMPLE = (
-    "source_x, source_y, source_z, detector_x, detector_y, detector_z, frequency_mhz, amplitude, phase_deg"
-)
+EXAMPLE = "source_x, source_y, source_z, detector_x, detector_y, detector_z, frequency_mhz, amplitude, phase_deg"
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _TEXT_COLUMNS = ("source", "detector", "active")
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 # Lines of titles and notes that may stand above the header.
 _MOST_TITLES = 200
 
@@ -61,8 +60,10 @@ def read_sheet(path: PathLike) -> Sheet:
     lines = read_text(path).split("\n")
     start, delimiter = _find_header(path, lines)
     headings = _headings(lines[start], delimiter)
-    columns = _columns(path, headings)
     rows = [row for row in _records(path, lines, start + 1, delimiter) if row.cells != headings]
+    if rows and _are_units(rows[0].cells, headings):
+        headings = list(map(_with_unit, headings, rows.pop(0).cells))
+    columns = _columns(path, headings)
     if not rows:
         raise InputError(f"{path} has a header but no rows: nothing was measured, or it is truncated")
     _check_widths(path, rows, headings)
@@ -98,9 +99,7 @@ def _headings(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"\s+(?=[(\[])", "", line)
     try:
-        return _cells(
-            next(csv.reader([_spaced(line, delimiter)], delimiter=delimiter, skipinitialspace=True))
-        )
+        return _cells(next(csv.reader([_spaced(line, delimiter)], delimiter=delimiter, skipinitialspace=True)))
     except csv.Error:
         return []
 
@@ -114,8 +113,8 @@ def _cells(record: list[str]) -> list[str]:
 
 
 def _records(path: PathLike, lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
-    """The rows below the header, without empty ones and comments."""
-    kept = ("" if re.match(r"\s*#(?!N/A)", line) else _spaced(line, delimiter) for line in lines[start:])
+    """The rows below the header, without empty ones, comments and totals."""
+    kept = ("" if re.match(r"\s*(#(?!N/A)|```)", line) else _spaced(line, delimiter) for line in lines[start:])
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     finished = start
     try:
@@ -123,10 +122,23 @@ def _records(path: PathLike, lines: list[str], start: int, delimiter: str) -> It
             line, finished = finished + 1, start + reader.line_num
             if finished > line and "\n".join(lines[line - 1 : finished]).count('"') % 2:
                 raise line_error(path, line, "a quotation mark is never closed")
-            if any(cells := _cells(record)):
+            cells = _cells(record)
+            if any(cells) and not _SUMMARY.fullmatch(next(filter(None, cells))):
                 yield Row(line, cells)
     except csv.Error as error:
         raise line_error(path, finished + 1, f"{error}. Is a quotation mark never closed?") from error
+
+
+def _are_units(cells: list[str], headings: list[str]) -> bool:
+    """Whether a row under the header gives the columns' units, and no value."""
+    if len(cells) != len(headings) or any(re.match("[-+.]?[0-9]+(?![0-9]*/)", cell) for cell in cells):
+        return False
+    return any(units.known_scale(kind, cell.strip("()[]")) for kind in QUANTITIES.values() for cell in cells)
+
+
+def _with_unit(heading: str, cell: str) -> str:
+    known, unit = meaning(heading), cell.strip("()[]-")
+    return f"{heading} ({unit})" if known and unit and not known.unit else heading
 
 
 def _columns(path: PathLike, headings: list[str]) -> dict[int, Meaning]:
@@ -151,6 +163,4 @@ def _check_widths(path: PathLike, rows: list[Row], headings: list[str]) -> None:
         if len(row.cells) < width or any(row.cells[len(headings) :]):
             short = len(row.cells) < width
             cause = "Is the file truncated?" if short else "Do commas mark both decimals and columns?"
-            raise line_error(
-                path, row.line, f"it has {len(row.cells)} cells, but the header has {width}. {cause}"
-            )
+            raise line_error(path, row.line, f"it has {len(row.cells)} cells, but the header has {width}. {cause}")

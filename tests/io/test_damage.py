@@ -1,0 +1,126 @@
+"""A damaged file raises InputError or reads. Nothing else comes out, and no declared size is believed."""
+
+import contextlib
+import gzip
+import io
+import struct
+import tracemalloc
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fastdot as fd
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+
+TEXT = ["csv", "paa", "source", "meas", "link", "qm", "fmod", "farg"]
+BINARY = ["snirf", "npz", "npy", "nii", "nii.gz"]
+INSERTS = [b"", b"\n", b'"', b",", b"-", b"0", b"nan", b"e300", b"9" * 30, b"\xff\xff\xff\x7f"]
+
+# Where, as a share of the length; how many bytes go; and what takes their place.
+edits = st.tuples(
+    st.integers(0, 999).map(lambda place: place / 1000),
+    st.sampled_from([0, 1, 4, 30, 10**6]),
+    st.sampled_from(INSERTS) | st.binary(max_size=4),
+)
+
+
+def read(stem, ending):
+    if ending in ("paa", "source", "meas", "link"):
+        return fd.io.read_nirfast(f"{stem}.paa", stem, frequency_mhz=100)
+    if ending in ("qm", "fmod", "farg"):
+        return fd.io.read_toast(f"{stem}.qm", f"{stem}.fmod", f"{stem}.farg", frequency_mhz=100)
+    readers = {"csv": fd.io.read_table, "snirf": fd.io.read_snirf, "npz": fd.load}
+    return readers.get(ending, fd.io.read_image)(f"{stem}.{ending}")
+
+
+@pytest.fixture
+def original(ending, text_files):
+    """A sound file with this ending, beside its companions."""
+    path = text_files.with_suffix(f".{ending}")
+    data = fd.Measurements(fd.Probe([0, 0], [9, 0], 100), [[[1 - 1j]]], 0.1)
+    image = np.arange(24.0).reshape(4, 3, 2)
+    if ending == "snirf":
+        fd.io.write_snirf(path, data, wavelength=830)
+    elif ending == "npz":
+        data.save(path)
+    elif ending == "npy":
+        np.save(path, image)
+    elif ending.startswith("nii"):
+        pytest.importorskip("nibabel")
+        fd.io.write_nifti(path, image, fd.Grid(image.shape, 1))
+    return path
+
+
+@pytest.mark.parametrize("ending", TEXT + BINARY)
+def test_a_damaged_file_raises_only_input_error(ending, original, text_files):
+    content = original.read_bytes()
+
+    @given(st.lists(edits, min_size=1, max_size=3))
+    def damage_and_read(changes):
+        damaged = bytearray(content)
+        for place, lost, new in changes:
+            start = int(place * len(damaged))
+            # Most binary files fail at once if their length changes.
+            damaged[start : start + (len(new) if ending in BINARY and lost < 30 else lost)] = new
+        original.write_bytes(damaged)
+        with contextlib.suppress(fd.InputError):
+            read(text_files, ending)
+
+    damage_and_read()
+
+
+@pytest.mark.parametrize("ending", [name for name in TEXT + BINARY if name != "farg"])
+def test_a_file_cut_in_half_is_refused(ending, original, text_files):
+    original.write_bytes(original.read_bytes()[: original.stat().st_size // 2])
+    with pytest.raises(fd.InputError):
+        read(text_files, ending)
+
+
+@pytest.mark.parametrize("ending", TEXT + BINARY)
+def test_a_foreign_file_is_refused_by_name(ending, original, text_files):
+    for content in (np.random.default_rng(0).bytes(2000), b"Dear all,\nthe scan is attached.\n", b""):
+        original.write_bytes(content)
+        with pytest.raises(fd.InputError, match=original.name):
+            read(text_files, ending)
+
+
+def huge_npy():
+    stream = io.BytesIO()
+    np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (600,) * 3})
+    return stream.getvalue() + bytes(64)
+
+
+def declare_a_huge_size(path, ending):
+    if ending == "snirf":
+        with h5py.File(path, "r+") as file:
+            del file["nirs/data1/dataTimeSeries"]
+            file.create_dataset("nirs/data1/dataTimeSeries", (10**8, 2), float, compression="gzip")
+    elif ending == "npz":
+        with zipfile.ZipFile(path, "a") as archive:
+            archive.writestr("more.npy", huge_npy())
+    elif ending == "npy":
+        path.write_bytes(huge_npy())
+    elif ending == "csv":
+        path.write_text("sx,sy,dx,dy,f,re,im\n" + "".join(f"{k},0,{k},9,{k},1,0\n" for k in range(600)))
+    else:
+        with (gzip.open if ending == "nii.gz" else open)(path, "rb") as file:
+            content = bytearray(file.read())
+        struct.pack_into("<3h", content, 42, 600, 600, 600)  # dim[1:4] of the NIfTI-1 header
+        path.write_bytes(gzip.compress(content) if ending == "nii.gz" else content)
+
+
+@pytest.mark.parametrize("ending", [*BINARY, "csv"])
+def test_a_huge_declared_size_is_refused_before_it_is_allocated(ending, original, text_files):
+    declare_a_huge_size(original, ending)
+    tracemalloc.start()
+    try:
+        with pytest.raises(fd.InputError, match=r"than the file holds|than file size|too large"):
+            read(text_files, ending)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()

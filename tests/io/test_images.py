@@ -1,0 +1,100 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import fastdot as fd
+
+GRIDS = [fd.Grid((4, 3, 2), (0.1, 1.5, 2), (-1.7, 0, 30)), fd.Grid((4, 3), (0.5, 2), -8)]
+
+
+@pytest.fixture
+def nibabel():
+    return pytest.importorskip("nibabel")
+
+
+def ramp(grid):
+    """An image from which each voxel's position can be read."""
+    return sum(weight * along for weight, along in zip((1, 10, 100), grid.centres(), strict=False))
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_niftis_affine_puts_each_voxel_at_its_centre(nibabel, grid, tmp_path):
+    fd.io.write_nifti(tmp_path / "a.nii.gz", ramp(grid), grid)
+    volume = nibabel.load(tmp_path / "a.nii.gz")
+    values = np.atleast_3d(volume.get_fdata())
+    for affine in (volume.get_sform(), volume.get_qform()):
+        centres = nibabel.affines.apply_affine(affine, list(np.ndindex(values.shape)))
+        np.testing.assert_allclose(centres @ [1, 10, 100], values.ravel(), atol=1e-4)
+    assert volume.header.get_xyzt_units()[0] == "mm"
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("boolean", [False, True])
+def test_vtks_points_are_the_centres_with_x_running_fastest(grid, boolean, tmp_path):
+    middle = ramp(grid).mean() + 0.01
+    fd.io.write_vtk(tmp_path / "a.vtk", ramp(grid) > middle if boolean else ramp(grid), grid)
+    *lines, points = (tmp_path / "a.vtk").read_bytes().split(b"\n", 10)
+    header = {line.split()[0].decode(): line.decode().split()[1:] for line in lines}
+    counts, origin, spacing = (np.array(header[key], float) for key in ("DIMENSIONS", "ORIGIN", "SPACING"))
+    indices = np.array(list(np.ndindex(*counts.astype(int)[::-1])))[:, ::-1]
+    expected = (origin + indices * spacing) @ [1, 10, 100]
+    values = np.frombuffer(points[:-1], {"double": ">f8", "unsigned_char": "u1"}[header["SCALARS"][1]])
+    np.testing.assert_allclose(values, expected > middle if boolean else expected)
+
+
+def test_a_scanners_swapped_and_reversed_axes_are_set_upright(nibabel, tmp_path):
+    affine = np.array([[0, 0, -2e-3, 0.01], [1e-3, 0, 0, -0.005], [0, -3e-3, 0, 0], [0, 0, 0, 1]])
+    centres = 1000 * nibabel.affines.apply_affine(affine, np.moveaxis(np.indices((4, 3, 2)), 0, -1))
+    volume = nibabel.Nifti1Image((centres @ [1, 10, 100])[..., None], affine)
+    volume.header.set_xyzt_units("meter")
+    nibabel.save(volume, tmp_path / "a.nii")
+    image, grid = fd.io.read_image(tmp_path / "a.nii")
+    assert (grid.shape, grid.spacing) == ((2, 4, 3), (2, 1, 3))
+    np.testing.assert_allclose(image, ramp(grid))
+
+
+def test_an_oblique_image_is_refused(nibabel, tmp_path):
+    nibabel.save(nibabel.Nifti1Image(np.ones((2, 2, 2)), np.eye(4) + 0.1 * np.eye(4, k=1)), tmp_path / "a.nii")
+    with pytest.raises(fd.InputError, match="oblique"):
+        fd.io.read_image(tmp_path / "a.nii")
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [(np.eye(3, dtype=int), np.eye(3) > 0), (255 * np.eye(3, dtype="u1"), np.eye(3) > 0), (-np.eye(3), -np.eye(3))],
+)
+def test_masks_are_boolean_and_other_arrays_are_floats(stored, expected, tmp_path):
+    np.save(tmp_path / "a.npy", stored)
+    image, grid = fd.io.read_image(tmp_path / "a.npy")
+    assert grid is None and image.dtype == expected.dtype and np.array_equal(image, expected)
+
+
+@pytest.mark.parametrize(
+    ("stored", "cause"),
+    [(np.array([[{}]]), "not an array of numbers"), (np.ones((2, 2), complex), "real"), (np.ones(3), "two or three")],
+)
+def test_an_array_that_is_no_image_is_refused(stored, cause, tmp_path):
+    np.save(tmp_path / "a.npy", stored)
+    with pytest.raises(fd.InputError, match=cause):
+        fd.io.read_image(tmp_path / "a.npy")
+
+
+def test_a_transposed_image_or_a_wrong_ending_is_not_written(tmp_path):
+    with pytest.raises(fd.InputError, match="transposed"):
+        fd.io.write_vtk(tmp_path / "a.vtk", np.ones((3, 4)), GRIDS[1])
+    with pytest.raises(fd.InputError, match=r"ends in \.vtk"):
+        fd.io.write_vtk(tmp_path / "a.vti", np.ones((4, 3)), GRIDS[1])
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_missing_nibabel_is_named(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "nibabel", None)
+    with pytest.raises(fd.InputError, match="pip install nibabel"):
+        fd.io.write_nifti(tmp_path / "a.nii", np.ones((4, 3)), GRIDS[1])
+
+
+def test_importing_loads_neither_h5py_nor_nibabel():
+    code = "import sys, fastdot.io; assert not {'h5py', 'nibabel'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,171 @@
+import h5py
+import numpy as np
+import pytest
+
+import fastdot as fd
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SERIES = "data1/dataTimeSeries"
+
+
+@pytest.mark.parametrize("name", ["Simple_Probe", "neuro_run01"])
+def test_the_formats_own_samples_give_their_means(public_data, name):
+    path = public_data / "snirf" / f"{name}.snirf"
+    data = fd.io.read_snirf(path, wavelength=830)
+    expected = np.full(data.probe.shape, np.nan)
+    with h5py.File(path) as file:
+        for number, samples in enumerate(file[f"nirs/{SERIES}"][()].T, 1):
+            channel = {key: value[()] for key, value in file[f"nirs/data1/measurementList{number}"].items()}
+            if channel["wavelengthIndex"] == 2:
+                expected[0, channel["detectorIndex"] - 1, channel["sourceIndex"] - 1] = samples.mean()
+        np.testing.assert_array_equal(data.probe.sources, 10 * file["nirs/probe/sourcePos2D"][()])
+    np.testing.assert_allclose(data.values, expected)
+    assert data.probe.frequencies_mhz.tolist() == [0]
+    assert fd.io.wavelengths(path) == [690, 830]
+    with pytest.raises(fd.InputError, match="690, 830 nm"):
+        fd.io.read_snirf(path)
+
+
+def test_the_sample_without_data_is_refused_for_that(public_data):
+    with pytest.raises(fd.InputError, match="holds no data"):
+        fd.io.read_snirf(public_data / "snirf/minimum_example.snirf")
+
+
+def in_an_array(value):
+    return np.array([value], "S" if isinstance(value, str) else float)
+
+
+@pytest.mark.parametrize(
+    ("changes", "style"),
+    [
+        ({}, {}),
+        ({}, {"root": "nirs1"}),
+        ({}, {"lists": True}),
+        ({}, {"store": in_an_array}),
+        ({"dataTypeIndex": [0] * 12}, {}),
+        ({"dataTypeIndex": None, "dataUnit": None}, {"lists": True}),
+        ({"dataTypeIndex": [2] * 12, "probe/frequencies": [50, 100]}, {}),
+        ({"probe/frequencies": 1e8, "metaDataTags/FrequencyUnit": "Hz"}, {}),
+        ({"probe/frequencies": [[0.1]], "metaDataTags/FrequencyUnit": "GHz"}, {}),
+        ({"probe/sourcePos2D": np.ones((2, 2)), "probe/detectorPos2D": np.ones((3, 2))}, {}),
+    ],
+)
+def test_every_instruments_way_of_writing_gives_the_same_scan(snirf_file, scan, changes, style):
+    scan.assert_read(fd.io.read_snirf(snirf_file(changes, **style)))
+
+
+@pytest.mark.parametrize(("unit", "mm"), [("m", 1e3), ("cm", 10), ("um", 1e-3), ("μm", 1e-3), ("Meters", 1e3)])
+def test_lengths_come_back_in_mm(snirf_file, scan, unit, mm):
+    positions = {"probe/sourcePos3D": scan.sources / mm, "probe/detectorPos3D": scan.detectors / mm}
+    scan.assert_read(fd.io.read_snirf(snirf_file(positions | {"metaDataTags/LengthUnit": unit})))
+
+
+def test_metres_labelled_as_mm_are_a_warning_that_an_option_settles(snirf_file, scan):
+    path = snirf_file({"probe/sourcePos3D": scan.sources / 1e3, "probe/detectorPos3D": scan.detectors / 1e3})
+    with pytest.warns(UserWarning, match="cm or m"):
+        fd.io.read_snirf(path, phase_sign="negative")
+    scan.assert_read(fd.io.read_snirf(path, length_unit="m"))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("turns", [0, 1])
+@pytest.mark.parametrize(("unit", "scale"), [("rad", 1), ("deg", 180 / np.pi), ("", 1), ("", 180 / np.pi)])
+def test_either_unit_and_sign_of_phase_is_told_from_the_data(snirf_file, scan, sign, turns, unit, scale):
+    phase = (sign * scan.lag) % (2 * np.pi) if turns else sign * scan.lag
+    changes = {SERIES: [np.r_[scan.amplitude, phase * scale]], "dataUnit": [""] * 6 + [unit] * 6}
+    scan.assert_read(fd.io.read_snirf(snirf_file(changes, lists=True)))
+
+
+def test_a_sign_that_cannot_be_told_is_a_warning_that_an_option_settles(snirf_file, scan):
+    path = snirf_file({SERIES: [np.r_[scan.amplitude, [0.5] * 6]]})
+    with pytest.warns(UserWarning, match="taken as lags.*phase_sign"):
+        np.testing.assert_allclose(np.angle(fd.io.read_snirf(path).values), -0.5)
+    np.testing.assert_allclose(np.angle(fd.io.read_snirf(path, phase_sign="negative").values), 0.5)
+
+
+def test_the_mean_over_time_passes_over_gaps_and_wraps(snirf_file, scan):
+    first, second = np.r_[0.5 * scan.amplitude, 0.2 - scan.lag], np.r_[1.5 * scan.amplitude, -0.2 - scan.lag]
+    second[6:] += 2 * np.pi
+    scan.assert_read(fd.io.read_snirf(snirf_file({SERIES: [first, first * np.nan, second]})))
+
+
+def test_an_offset_is_added_and_a_transposed_series_is_turned(snirf_file, scan):
+    changes = {SERIES: np.zeros((12, 3)), "data1/dataOffset": np.r_[scan.amplitude, -scan.lag]}
+    scan.assert_read(fd.io.read_snirf(snirf_file(changes)))
+
+
+def test_steady_light_beside_modulated_light_is_0_mhz(snirf_file, scan):
+    changes = {
+        SERIES: [np.r_[scan.amplitude, -scan.lag, 7.0, 9.0]],
+        "sourceIndex": np.r_[scan.source, scan.source, 1, 0] + 1,
+        "detectorIndex": np.r_[scan.detector, scan.detector, 2, 0] + 1,
+        "dataType": [101] * 6 + [102] * 6 + [1, 99999],
+    }
+    data = fd.io.read_snirf(snirf_file(changes | dict.fromkeys(["dataUnit", "wavelengthIndex", "dataTypeIndex"])))
+    assert data.probe.frequencies_mhz.tolist() == [0, 100]
+    np.testing.assert_array_equal(data.values[0], [[np.nan, np.nan], [np.nan, np.nan], [np.nan, 7]])
+    np.testing.assert_allclose(data.values[1], scan.values[0])
+
+
+@pytest.mark.parametrize(
+    ("original", "copy", "option"), [("nirs1", "nirs2", "run"), ("nirs1/data1", "nirs1/data2", "block")]
+)
+def test_one_of_several_scans_must_be_named(snirf_file, scan, original, copy, option):
+    path = snirf_file(root="nirs1", lists=True)
+    with h5py.File(path, "r+") as file:
+        file.copy(original, copy)
+        file[f"nirs1/{SERIES}"][...] = 1
+    with pytest.raises(fd.InputError, match=f"by number as {option}"):
+        fd.io.read_snirf(path)
+    scan.assert_read(fd.io.read_snirf(path, **{option: 2}))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"dataType": [99999] * 12, "dataTypeLabel": ["HbO", "HbR"] * 6}, "haemoglobin.*HbO, HbR, not light"),
+        ({"dataType": [1] * 12, "dataTypeLabel": ["dOD"] * 12}, "processed"),
+        ({"dataType": [151] * 12}, "fluorescence"),
+        ({"dataType": [301] * 12}, "time-domain"),
+        ({"dataType": [101] * 6 + [401] * 6}, "lack a phase"),
+        ({"dataUnit": ["dB"] * 6 + ["rad"] * 6}, "dB"),
+        ({"metaDataTags/LengthUnit": None}, "no LengthUnit"),
+        ({"metaDataTags/FrequencyUnit": "Hz"}, "100 Hz.*frequency_unit"),
+        ({"probe/frequencies": [1e8]}, "Is it in Hz"),
+        ({"probe/frequencies": [50, 100], "dataTypeIndex": None}, "does not say which"),
+        ({"probe/sourcePos3D": None}, "no optode positions"),
+        ({"probe/useLocalIndex": 1}, "within modules"),
+        ({"sourceIndex": [0, 0, 0, 1, 1, 1] * 2}, "sourceIndex is 0"),
+        ({"sourceIndex": [1.5] * 12}, "1.5, which is no index"),
+        ({SERIES: np.ones((3, 11))}, "describes 12 channels"),
+        ({SERIES: np.full((3, 12), np.nan)}, "nothing was measured"),
+        ({SERIES: h5py.ExternalLink("other.snirf", "series")}, "another file"),
+    ],
+)
+def test_what_cannot_be_read_as_light_is_refused_with_its_cause(snirf_file, changes, cause):
+    with pytest.raises(fd.InputError, match=cause):
+        fd.io.read_snirf(snirf_file(changes, lists=True))
+
+
+def test_a_written_file_holds_what_the_specification_asks(scan, tmp_path):
+    probe = fd.Probe(scan.sources, scan.detectors, [100, 0])
+    values = np.concatenate([scan.values, np.abs(scan.values)])
+    fd.io.write_snirf(tmp_path / "a.snirf", fd.Measurements(probe, values), wavelength=785)
+    with h5py.File(tmp_path / "a.snirf") as file:
+        assert file["formatVersion"][()] == b"1.1"
+        assert file["nirs/probe/wavelengths"][()].tolist() == [785]
+        channels = [file[f"nirs/data1/measurementList{number}"] for number in range(1, 19)]
+        assert [channel["dataType"][()] for channel in channels] == [101] * 6 + [102] * 6 + [1] * 6
+        assert [channel["detectorIndex"][()] for channel in channels] == [1, 2, 3] * 6
+        np.testing.assert_allclose(file[f"nirs/{SERIES}"], [np.r_[scan.amplitude, -scan.lag, scan.amplitude]])
+
+
+def test_a_large_probe_is_written_as_lists_and_read_back(tmp_path):
+    rng = np.random.default_rng(0)
+    probe = fd.Probe(rng.uniform(0, 50, (60, 3)), rng.uniform(0, 50, (50, 3)), 100)
+    data = fd.Measurements(probe, np.exp(rng.normal(size=probe.shape) + 3j * rng.random(probe.shape)))
+    fd.io.write_snirf(tmp_path / "a.snirf", data)
+    assert (tmp_path / "a.snirf").stat().st_size < 100 * 2 * data.values.size
+    np.testing.assert_allclose(fd.io.read_snirf(tmp_path / "a.snirf").values, data.values)
+    assert fd.io.wavelengths(tmp_path / "a.snirf") == []
