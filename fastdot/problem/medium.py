@@ -47,9 +47,7 @@ class Medium:
         n = number(n, "the refractive index n", least=1.0)
         reflection = fresnel_reflection(n) if reflection is None else number(reflection, "reflection")
         if reflection <= 0:
-            raise InputError(
-                f"reflection is {reflection:g}, but it must be positive. For φ = 0, use zero_faces."
-            )
+            raise InputError(f"reflection is {reflection:g}, but it must be positive. For φ = 0, use zero_faces.")
         if isinstance(zero_faces, str) or not isinstance(zero_faces, Iterable):
             zero_faces = (zero_faces,)
         settle(
@@ -60,9 +58,7 @@ class Medium:
             n=n,
             region=None if region is None else _region(grid, region),
             reflection=reflection,
-            zero_faces=tuple(
-                one_of(face, "each of zero_faces", FACES[: 2 * grid.ndim]) for face in zero_faces
-            ),
+            zero_faces=tuple(one_of(face, "each of zero_faces", FACES[: 2 * grid.ndim]) for face in zero_faces),
         )
         scattering = np.asarray(self.musp)
         exempt = ~self.inside if scattering.ndim else False
@@ -80,6 +76,15 @@ class Medium:
         """The image of D = 1/(3(μa + μs′)) in mm. It means nothing outside the tissue."""
         total = np.asarray(self.mua + self.musp)
         return np.broadcast_to(1 / (3 * np.where(total > 0, total, 1.0)), self.grid.shape)
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        """The medians of μa and μs′ over the tissue."""
+        mua, musp = (
+            float(np.median(value[self.inside])) if isinstance(value, np.ndarray) else value
+            for value in (self.mua, self.musp)
+        )
+        return mua, musp
 
     def modulation(self, frequency_mhz: float) -> float:
         """ωn/c in 1/mm: the imaginary part of the absorption at this frequency."""

@@ -63,8 +63,6 @@ def _optodes(value: ArrayLike, name: str) -> np.ndarray:
         raise InputError(f"{name} is empty: a probe needs at least one")
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         hint = " It looks transposed." if array.ndim == 2 and len(array) in (2, 3) else ""
-        raise InputError(
-            f"{name} must have one row of 2 or 3 coordinates each, not shape {array.shape}.{hint}"
-        )
+        raise InputError(f"{name} must have one row of 2 or 3 coordinates each, not shape {array.shape}.{hint}")
     require(np.isfinite(array), array, name, "finite")
     return array

@@ -1,0 +1,154 @@
+"""Mistakes of sign and unit that show when data are set beside the background's model.
+
+An instrument adds gains and phase offsets, so values are never judged alone. The quotient of two values
+is free of a common offset, and the closure v₁₁v₂₂/(v₁₂v₂₁) of two sources and two detectors is free
+of each optode's own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdot.forward.units import geometry_doubts
+from fastdot.problem import Measurements, Medium
+
+__all__ = ["doubts", "geometry_doubts"]
+
+_DRAWS = 2000  # quotients a frequency: enough to settle a trend, and the work does not grow with the data
+_FEWEST = 6  # values; fewer show no trend
+_CLEAR = 5.0  # a value this many times its sigma has a phase that means something
+_COHERENT = 0.6  # the mean cosine of the phase errors, where each value is 40° off
+_FLAT = 0.08  # degrees taken as radians give 1/57 of the model's phases, and a background threefold off 1/3
+_STEEP = 3.5  # a background whose μa and μs′ are both threefold off changes the decay by less than this factor
+_PHASE_CHANGE = 0.1  # rad; noise of 1.7° in each value stays under this in nine closures out of ten
+_PHASE_TO_AMPLITUDE = 3.0  # neither an absorber nor noise moves the phase this much more than the log amplitude
+
+
+class _Quotients(NamedTuple):
+    """Quotients of values: the flat indices of those `above` and `below` the line, one column a quotient."""
+
+    above: np.ndarray
+    below: np.ndarray
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The complex logarithm of each quotient."""
+        return np.log((values.ravel()[self.above] / values.ravel()[self.below]).prod(axis=0))
+
+    def trend(self, measured: np.ndarray, model: np.ndarray) -> int:
+        """1 or −1 if two real numbers for each quotient rise together or against each other beyond chance."""
+        scale = np.linalg.norm(measured) * np.linalg.norm(model)
+        count = np.unique(self.above).size
+        if count < _FEWEST or scale == 0:
+            return 0
+        correlation = measured @ model / scale
+        return int(np.sign(correlation)) if abs(correlation) > np.clip(3.3 / np.sqrt(count), 0.5, 0.9) else 0
+
+
+def doubts(
+    medium: Medium, data: Measurements, reference: Measurements | None, background_values: np.ndarray
+) -> list[str]:
+    """One sentence for each likely mistake of sign or unit. `background_values` is the medium's simulation.
+
+    Where `geometry_doubts` finds something, that alone is returned: the model is then no standard.
+    """
+    if found := geometry_doubts(medium, data.probe):
+        return found
+    scans = {"data": data} if reference is None else {"data": data, "reference": reference}
+    usable = _usable(list(scans.values()), background_values)
+    if np.count_nonzero(usable) < _FEWEST:
+        return []
+    if doubt := _decay(data.values, background_values, _draw(usable)[0], calibrated=reference is None):
+        return [doubt]
+    usable &= (data.probe.frequencies_mhz > 0)[:, None, None]
+    if np.count_nonzero(usable) < _FEWEST:
+        return []
+    levels = _draw(usable)
+    verdicts = {name: _phase_verdict(scan.values, background_values, levels) for name, scan in scans.items()}
+    if reference is not None and not _phases_part(data.values, reference.values, levels[-1]):
+        # Every pair may have an offset of its own, which the reference cancels.
+        verdicts = {name: verdict for name, verdict in verdicts.items() if verdict != _SCRAMBLED}
+    return [
+        verdict.format(" and the ".join(name for name in verdicts if verdicts[name] == verdict))
+        for verdict in dict.fromkeys(verdicts.values())
+        if verdict
+    ]
+
+
+def _usable(scans: list[Measurements], model: np.ndarray) -> np.ndarray:
+    """The values that stand clear of the noise. Without a sigma, the dimmer half of many may not."""
+    brightness = abs(model)
+    usable = brightness > 0
+    for scan in scans:
+        usable &= abs(scan.values) > (0 if scan.sigma is None else _CLEAR * scan.sigma)
+    if scans[0].sigma is None and np.count_nonzero(usable) > 500:
+        usable &= brightness >= np.median(brightness[usable])
+    return usable
+
+
+def _draw(usable: np.ndarray) -> list[_Quotients]:
+    """Random quotients within each frequency and, if the measured pairs form enough of them, closures."""
+    generator, sources = np.random.default_rng(0), usable.shape[2]
+    places = [np.flatnonzero(plane) + k * plane.size for k, plane in enumerate(usable) if plane.any()]
+    first, second = np.concatenate([generator.choice(among, (2, _DRAWS)) for among in places], axis=1)
+    shift = second % sources - first % sources
+    crossed = np.stack([first + shift, second - shift])
+    closed = usable.ravel()[crossed].all(axis=0) & (shift != 0) & (first // sources != second // sources)
+    quotients = _Quotients(first[None], second[None])
+    closures = _Quotients(np.stack([first, second])[:, closed], crossed[:, closed])
+    return [quotients, closures] if np.unique(closures.above).size >= 2 * _FEWEST else [quotients]
+
+
+def _decay(values: np.ndarray, model: np.ndarray, quotients: _Quotients, calibrated: bool) -> str | None:
+    """A doubt if the light fades with distance at quite another rate than the model's."""
+    measured, expected = quotients.of(values).real, quotients.of(model).real
+    if quotients.trend(measured, expected) != 1 or expected.std() < 0.5:
+        return None
+    rate = measured @ expected / (expected @ expected)
+    if rate > _STEEP:
+        return (
+            f"the amplitude falls with distance {rate:.2g} times as fast as in the model. "
+            "Are the lengths in cm or m? The grid and the optodes must be in mm."
+        )
+    if rate < 1 / _STEEP and calibrated:  # an instrument may well turn up its gain for the far pairs
+        return (
+            f"the amplitude falls with distance {1 / rate:.2g} times as slowly as in the model. "
+            "Are mua and musp in 1/cm? They must be in 1/mm, and lengths in mm."
+        )
+    return None
+
+
+_REVERSED = (
+    "the phase of the {} seems to have the wrong sign: light arrives earlier the farther it goes. "
+    "A delay is a negative phase, so a value is amplitude·exp(−i·lag). Take the complex conjugate."
+)
+_FLATTENED = (
+    "the phase of the {} hardly changes with distance. Were radians taken as degrees, or is the phase missing? "
+    "A value is amplitude·exp(−i·lag), with the lag in radians."
+)
+_SCRAMBLED = (
+    "the phase of the {} does not follow the model, with either sign. Were degrees taken as radians? "
+    "A value is amplitude·exp(−i·lag), with the lag in radians. If every pair has an offset of its own, "
+    "give a reference scan with the same offsets."
+)
+
+
+def _phase_verdict(values: np.ndarray, model: np.ndarray, levels: list[_Quotients]) -> str | None:
+    phases = [(level.of(values).imag, level.of(model).imag) for level in levels]
+    measured, expected = (np.quantile(abs(phase), 0.75) for phase in phases[0])
+    if expected > 0.01 and measured < _FLAT * expected:
+        return _FLATTENED
+    trends = {
+        level.trend(np.sin(measured), np.sin(expected))
+        for level, (measured, expected) in zip(levels, phases, strict=True)
+        if max(np.cos(measured - expected).mean(), np.cos(measured + expected).mean()) > _COHERENT
+    }
+    if not trends:
+        return _SCRAMBLED
+    return _REVERSED if -1 in trends and 1 not in trends else None
+
+
+def _phases_part(values: np.ndarray, reference: np.ndarray, quotients: _Quotients) -> bool:
+    """Whether two scans differ far more in phase than in amplitude, as no change of the medium makes them."""
+    change = np.log(np.exp(quotients.of(values) - quotients.of(reference)))
+    amplitude, phase = np.quantile([abs(change.real), abs(change.imag)], 0.9, axis=1)
+    return bool(phase > max(_PHASE_CHANGE, _PHASE_TO_AMPLITUDE * amplitude))
