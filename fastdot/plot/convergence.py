@@ -32,9 +32,7 @@ def convergence_figure(
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(_PlainMinorTicks())
-    axes.set(
-        xlabel="step", ylabel="misfit (RMS error / sigma)" if has_sigma else "misfit (RMS relative error)"
-    )
+    axes.set(xlabel="step", ylabel="misfit (RMS error / sigma)" if has_sigma else "misfit (RMS relative error)")
     axes.set_xlim(min(count, 1) - 0.5, count + 0.5 + count / 50)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend()

@@ -17,6 +17,7 @@ from fastdot.plot.scene import Scene, beside
 
 MOST_PIECES = 3  # rows of slices that still fit on a page
 PLANES = ([0, 1], [0, 2], [1, 2])
+COLOURS = "viridis"
 SHAPE_COLOURS = ListedColormap(["0.85", "0.45"])
 # Light lines with a dark edge show on either end of the colour map.
 EDGE = [withStroke(linewidth=2.4, foreground="black")]
@@ -37,15 +38,16 @@ def slices_figure(scene: Scene, truth: Scene | None = None, through: np.ndarray 
         voxels = _centres(guide)[: MOST_PIECES if truth is None and not flat else 1]
     panels = list(product(voxels, scenes, PLANES[: 1 if flat else 3]))
     figure, grid_of_axes = _layout(scene, len(panels))
-    colours = ScalarMappable(_scale(scenes.values()), "viridis")
+    scale = _scale(scenes.values())
     for axes, (voxel, caption, plane) in zip(grid_of_axes.flat, panels, strict=True):
         cut = tuple(slice(None) if axis in plane else index for axis, index in enumerate(voxel))
-        _draw_slice(axes, scenes[caption], cut, plane, colours)
+        _draw_slice(axes, scenes[caption], cut, plane, scale)
         if truth is not None:
             _draw_outline(axes, truth, cut, plane, "true outline")
         if scenes[caption] is scene:
             _draw_outline(axes, scene, cut, plane, "inclusion")
         axes.set_title(", ".join(filter(None, [caption, _position(scene, voxel, plane)])), size=10, pad=9)
+    colours = ScalarMappable(scale, COLOURS)
     figure.colorbar(colours, ax=grid_of_axes, label=r"absorption $\mu_a$ (1/mm)", shrink=0.85, aspect=25)
     _add_legend(figure, scene, truth)
     return figure
@@ -64,8 +66,7 @@ def _voxel_at(scene: Scene, point: np.ndarray) -> tuple[int, ...]:
     low, high = scene.limits.T
     if point.shape != low.shape or not np.all((low <= point) & (point <= high)):
         raise InputError(
-            f"through is {point.tolist()}, but it must be a point in mm between "
-            f"{low.tolist()} and {high.tolist()}"
+            f"through is {point.tolist()}, but it must be a point in mm between {low.tolist()} and {high.tolist()}"
         )
     return tuple(np.minimum((point - low) // scene.spacing, np.subtract(scene.tissue.shape, 1)).astype(int))
 
@@ -79,7 +80,7 @@ def _layout(scene: Scene, panels: int) -> tuple[Figure, np.ndarray]:
     width = inches_per_mm * widths.sum() + 0.75 * columns + 1.2
     height = rows * (inches_per_mm * sides[1:].max() + 0.85) + 0.45
     figure = Figure(figsize=(max(width, 5.5), max(height, 2.6)), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, width_ratios=widths)
+    return figure, figure.subplots(rows, columns, squeeze=False, width_ratios=widths.tolist())
 
 
 def _scale(scenes: Collection[Scene]) -> Normalize:
@@ -91,13 +92,13 @@ def _scale(scenes: Collection[Scene]) -> Normalize:
     return Normalize(low, high)
 
 
-def _draw_slice(axes: Axes, scene: Scene, cut: tuple, plane: list[int], colours: ScalarMappable) -> None:
+def _draw_slice(axes: Axes, scene: Scene, cut: tuple, plane: list[int], scale: Normalize) -> None:
     image = scene.inclusion if scene.mua is None else scene.mua
     (left, right), (bottom, top) = scene.limits[plane]
     axes.imshow(
         np.ma.masked_array(image[cut], ~scene.tissue[cut], dtype=float).T,
-        cmap=SHAPE_COLOURS if scene.mua is None else colours.get_cmap(),
-        norm=Normalize(0, 1) if scene.mua is None else colours.norm,
+        cmap=SHAPE_COLOURS if scene.mua is None else COLOURS,
+        norm=Normalize(0, 1) if scene.mua is None else scale,
         origin="lower",
         extent=(left, right, bottom, top),
         interpolation="nearest",

@@ -99,7 +99,7 @@ def _lag(distances: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _marker_size(values: np.ndarray) -> float:
-    return float(np.clip(40 / max(np.count_nonzero(~np.isnan(values)), 1) ** 0.27, 2, 9))
+    return float(np.clip(40 / (1 + np.isfinite(values).sum()) ** 0.27, 2, 9))
 
 
 def _colours(count: int) -> np.ndarray:

@@ -25,9 +25,7 @@ def volume_figure(scene: Scene, truth: Scene | None = None) -> Figure:
         axes = figure.add_subplot(1, len(scenes), place, projection="3d", computed_zorder=False)
         _draw(axes, shown)
         axes.set_title(": ".join(filter(None, [caption, "" if shown.inclusion.any() else "No inclusion"])))
-    figure.legend(
-        handles=list(figure.axes[0].lines)[::-1], loc="outside lower center", ncols=2, frameon=False
-    )
+    figure.legend(handles=list(figure.axes[0].lines)[::-1], loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -39,9 +37,7 @@ def _draw(axes: Axes3D, scene: Scene) -> None:
         faces = _surface(scene, scene.inclusion, MOST_FACES)
         light = LightSource(azdeg=170, altdeg=50)
         axes.add_collection3d(
-            Poly3DCollection(
-                faces, facecolors="#f5c431", shade=True, lightsource=light, antialiased=False, zorder=3
-            )
+            Poly3DCollection(faces, facecolors="#f5c431", shade=True, lightsource=light, antialiased=False, zorder=3)
         )
     scene.draw_optodes(axes, [0, 1, 2])
     for name, limits in zip("xyz", scene.limits, strict=True):
@@ -56,9 +52,7 @@ def _surface(scene: Scene, inside: np.ndarray, most_faces: int) -> np.ndarray:
     while len(corners := _faces(inside)) > most_faces:
         inside, spacing = _halved(inside), 2 * spacing
     lattice = np.add(inside.shape, 1)
-    used, faces = np.unique(
-        np.ravel_multi_index(tuple(corners.reshape(-1, 3).T), lattice), return_inverse=True
-    )
+    used, faces = np.unique(np.ravel_multi_index(tuple(corners.reshape(-1, 3).T), lattice), return_inverse=True)
     points = _smoothed(np.column_stack(np.unravel_index(used, lattice)), faces.reshape(-1, 4))
     return np.clip(scene.origin + points * spacing, *scene.limits.T)[faces.reshape(-1, 4)]
 

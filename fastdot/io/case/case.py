@@ -1,0 +1,195 @@
+"""A checked case file, and the values that it describes."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdot import storage
+from fastdot.errors import InputError
+from fastdot.io.case import geometry, scans, schema, syntax
+from fastdot.io.case.checking import checked, require_keys
+from fastdot.io.detect import read_image
+from fastdot.io.limits import check_size
+from fastdot.problem import Grid, Measurements, Medium, Probe
+from fastdot.problem.checks import number, whole_number
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The errors that `fastdot simulate` adds: `level` times each value, or times the RMS of all."""
+
+    level: float = 0.0
+    kind: str = "relative"
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Case:
+    """A case file's tables. The files that they name are read only when a value is asked for."""
+
+    path: Path
+    tables: Mapping[str, Any]
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The [grid], or without one the grid of the medium's images."""
+        if "grid" not in self.tables:
+            stored = [grid for _, grid in self._images.values() if grid is not None]
+            if not stored:
+                raise InputError(f"{self.path}: the table [grid] is missing, and no image file gives a grid")
+            return stored[0]
+        with self._within("[grid]"):
+            grid = Grid(**self.tables["grid"])
+            check_size("the grid", "one image", grid.shape, 8)
+        return grid
+
+    @cached_property
+    def medium(self) -> Medium:
+        """The background as it is written, before any fit."""
+        grid = self.grid
+        keys = {key: value for key, value in self.tables["medium"].items() if key != "fit_background"}
+        keys |= {key: self._on_grid(keys[key], *image) for key, image in self._images.items()}
+        if isinstance(keys.get("region"), dict):
+            with self._within("[medium] region"):
+                keys["region"] = geometry.signed_distance(keys["region"], grid)
+        with self._within("[medium]"):
+            return Medium(grid, **keys)
+
+    @cached_property
+    def probe(self) -> Probe:
+        """The [probe], or without one the data's."""
+        if "probe" not in self.tables and "data" in self.tables:
+            return self.data.probe
+        table = self._needed("probe", "it gives the sources, detectors and frequencies_mhz")
+        with self._within("[probe]"):
+            sources, detectors = (geometry.optodes(table[key]) for key in ("sources", "detectors"))
+            return Probe(sources, detectors, table["frequencies_mhz"])
+
+    @cached_property
+    def data(self) -> Measurements:
+        table = self._needed("data", "it names the file of measurements, such as simulate's data.npz")
+        with self._within("[data]"):
+            return scans.read_scan(table)
+
+    @cached_property
+    def reference(self) -> Measurements | None:
+        if "reference" not in self.tables:
+            return None
+        with self._within("[reference]"):
+            return scans.read_scan(scans.inheriting(self.tables["reference"], self.tables.get("data", {})))
+
+    @cached_property
+    def true_mua(self) -> np.ndarray | None:
+        """The medium's absorption with the inclusions in it, a later one over an earlier. None if none."""
+        if not self.tables.get("inclusion"):
+            return None
+        image = np.array(np.broadcast_to(self.medium.mua, self.grid.shape))
+        for count, table in enumerate(self.tables["inclusion"], start=1):
+            with self._within(f"[[inclusion]] {count}"):
+                image[self._inside(table)] = number(table["mua"], "mua", least=0)
+        return image
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of `invert` that [invert] sets."""
+        options = dict(self.tables.get("invert", {}))
+        if isinstance(start := options.get("start"), Path):
+            with self._within("[invert] start"):
+                kind, fields = storage.read(start)
+                if kind != "result" or "parameters" not in fields:
+                    raise InputError(f"{start} is a {kind} file, not a result")
+                options["start"] = fields["parameters"]
+        return options
+
+    @property
+    def noise(self) -> Noise:
+        noise = Noise(**self.tables.get("noise", {}))
+        with self._within("[noise]"):
+            if not 0 <= noise.level < 1:
+                raise InputError(f"level is {noise.level:g}, but it must lie between 0 and 1: 2% is 0.02")
+            whole_number(noise.seed, "seed", 0)
+        return noise
+
+    @property
+    def scheduler(self) -> str | None:
+        address: str | None = self.tables.get("dask", {}).get("scheduler")
+        return address
+
+    @property
+    def fits_background(self) -> bool:
+        return bool(self.tables["medium"].get("fit_background"))
+
+    def files(self, *names: str) -> list[Path]:
+        """This file, and those that the tables with these names read."""
+        tables = [self.tables.get(name, {}) for name in names]
+        entries = [entry for table in tables for entry in (table if isinstance(table, list) else [table])]
+        return [self.path, *(value for entry in entries for value in entry.values() if isinstance(value, Path))]
+
+    def text_for(self, data_file: Path) -> str:
+        """A case file, to lie beside `data_file`, that inverts those data in this medium."""
+        kept = {name: self.tables[name] for name in ("grid", "medium", "inclusion") if name in self.tables}
+        options = {key: value for key, value in self.tables.get("invert", {}).items() if key != "checkpoint"}
+        return syntax.dumps(kept | {"data": {"file": data_file}, "invert": options}, data_file.parent)
+
+    @cached_property
+    def _images(self) -> dict[str, tuple[np.ndarray, Grid | None]]:
+        with self._within("[medium]"):
+            medium = self.tables["medium"]
+            return {key: read_image(value) for key, value in medium.items() if isinstance(value, Path)}
+
+    def _on_grid(self, file: Path, image: np.ndarray, stored: Grid | None) -> np.ndarray:
+        """The image, with a warning if its file places it elsewhere than the case's grid does."""
+        grid = self.grid
+        if stored is not None and stored.shape == grid.shape:
+            theirs, ours = ((each.spacing, each.origin) for each in (stored, grid))
+            if not np.allclose(theirs, ours, rtol=1e-4, atol=1e-4):  # NIfTI keeps them in single precision
+                warnings.warn(
+                    f"{file} has spacing {stored.spacing} and origin {stored.origin}, but it is used with "
+                    f"the case's {grid.spacing} and {grid.origin}",
+                    stacklevel=2,
+                )
+        return image
+
+    def _inside(self, inclusion: Mapping[str, Any]) -> np.ndarray:
+        """The voxels of tissue that an inclusion covers."""
+        if "file" not in inclusion:
+            require_keys(inclusion, schema.SHAPE.required, "an inclusion without a file")
+            inside = geometry.signed_distance(inclusion, self.grid) < 0
+        elif extra := sorted(set(inclusion) - {"file", "mua"}):
+            raise InputError(f"file and {extra[0]} are both given: keep either the file or the shape")
+        else:
+            file = inclusion["file"]
+            image = self.grid.image(self._on_grid(file, *read_image(file)), str(file))
+            inside = image < 0 if image.min() < 0 else image > 0
+        if not np.any(inside & self.medium.inside):
+            raise InputError("it covers no voxel of the tissue")
+        return np.asarray(inside & self.medium.inside)
+
+    def _needed(self, name: str, purpose: str) -> Any:
+        if name not in self.tables:
+            raise InputError(f"{self.path}: the table [{name}] is missing: {purpose}")
+        return self.tables[name]
+
+    @contextmanager
+    def _within(self, place: str) -> Iterator[None]:
+        """Say which file and table an error comes from."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {place}: {error}") from error
+
+
+def read_case(path: storage.PathLike) -> Case:
+    """Read a case file and check its tables, keys and types. Paths in it are relative to its folder."""
+    file = storage.as_path(path)
+    document = syntax.parse(file)
+    try:
+        return Case(file, checked(document, schema.CASE, "", file.parent))
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error

@@ -1,0 +1,69 @@
+"""Regions and arrays of optodes from a few numbers."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdot.errors import InputError
+from fastdot.io.cells import as_matrix, read_rows, split_heading
+from fastdot.io.limits import check_size
+from fastdot.problem import Grid
+from fastdot.problem.checks import number, numbers, require, whole_number
+
+
+def signed_distance(shape: Mapping[str, Any], grid: Grid) -> np.ndarray:
+    """The image of the distance in mm from a disc, ball or cylinder, which is negative inside."""
+    kind, centre = shape["shape"], numbers(shape["centre"], "centre")
+    if (kind == "disc") != (grid.ndim == 2):
+        fitting = '"disc"' if grid.ndim == 2 else '"ball" or "cylinder"'
+        raise InputError(f"a {kind} does not fit a grid with {grid.ndim} axes: use {fitting}")
+    if len(centre) != grid.ndim:
+        raise InputError(f"centre has {len(centre)} coordinates, but the grid has {grid.ndim} axes")
+    require(np.isfinite(centre), centre, "centre", "finite")
+    if kind != "cylinder" and (extra := sorted({"axis", "length"} & set(shape))):
+        raise InputError(f"a {kind} has no {extra[0]}: only a cylinder has")
+
+    offsets = [axis - at for axis, at in zip(grid.centres(), centre, strict=True)]
+    along = offsets.pop("xyz".index(shape.get("axis", "z"))) if kind == "cylinder" else 0.0
+    distance = np.sqrt(sum(offset**2 for offset in offsets)) - number(shape["radius"], "radius", least=0)
+    if "length" in shape:
+        beyond = np.abs(along) - number(shape["length"], "length", least=0) / 2
+        outside = np.hypot(np.maximum(distance, 0), np.maximum(beyond, 0))
+        distance = outside + np.minimum(np.maximum(distance, beyond), 0)
+    if distance.min() >= 0:
+        spans = zip("xyz", grid.origin, grid.origin + grid.sides, strict=False)
+        raise InputError(
+            f"the {kind} of radius {shape['radius']:g} at {shape['centre']} holds no voxel of the grid, which "
+            f"spans {', '.join(f'{axis} = {low:g} to {high:g}' for axis, low, high in spans)} mm"
+        )
+    return np.broadcast_to(distance, grid.shape)
+
+
+def optodes(value: list | Mapping[str, Any] | Path) -> Any:
+    """Positions from a list, a text file with one row each, or an even array."""
+    if isinstance(value, Path):
+        heading, rows = split_heading(value, read_rows(value))
+        matrix = as_matrix(value, rows)
+        if {"x", "y"} <= set(heading) and len(heading) == matrix.shape[1]:
+            return matrix[:, [heading.index(axis) for axis in "xyz" if axis in heading]]
+        return matrix
+    return value if isinstance(value, list) else _array(**value)
+
+
+def _array(first: list[float], last: list[float], count: int | list[int]) -> np.ndarray:
+    """A line of `count` points, or a lattice with a count for each axis along which the corners differ."""
+    if len(first) != len(last):
+        raise InputError(f"first has {len(first)} coordinates, but last has {len(last)}")
+    counts = [whole_number(each, "count", 1) for each in (count if isinstance(count, list) else [count])]
+    check_size("count", "an array of optodes", [*counts, len(first)], 8)
+    if isinstance(count, int):
+        return np.linspace(first, last, count)
+    differing = np.not_equal(first, last)
+    if len(counts) not in (differing.sum(), len(first)):
+        raise InputError(f"count is {count}, but first and last differ along {differing.sum()} axes: give one for each")
+    along = np.ones(len(first), dtype=int)
+    along[differing if len(counts) < len(first) else ...] = counts
+    axes = np.meshgrid(*map(np.linspace, first, last, along), indexing="ij")
+    return np.stack(axes, axis=-1).reshape(-1, len(first))
