@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastdot.errors import InputError
+from fastdot.io.hdf5_heap import check_strings
 from fastdot.io.limits import BEST_COMPRESSION, check_size
 from fastdot.io.readings import damage_reported
 from fastdot.io.text import read_bytes
@@ -68,6 +69,8 @@ class Group:
         return member
 
     def _read(self, name: str) -> np.ndarray:
+        import h5py
+
         dataset = self._member(name, "Dataset") if name in self.members else None
         if dataset is None or not dataset.size:
             return np.empty(0)
@@ -79,6 +82,10 @@ class Group:
             held = stored * (BEST_COMPRESSION if dataset.compression or dataset.scaleoffset else 1)
             check_size(self.path, place, dataset.shape, dataset.dtype.itemsize, held)
             check_size(self.path, place, dataset.shape, 8)
+        if dataset.dtype.hasobject:
+            if not h5py.check_string_dtype(dataset.dtype):
+                raise InputError(f"{self.path}: {place} must hold numbers or text")
+            check_strings(self.path, dataset)
         return np.asarray(dataset[()])
 
 

@@ -89,6 +89,16 @@ def test_a_foreign_file_is_refused_by_name(ending, original, text_files):
             read(text_files, ending)
 
 
+@pytest.mark.parametrize("ending", ["snirf"])
+def test_a_broken_heap_of_strings_is_refused_and_not_walked_for_ever(original):
+    content = bytearray(original.read_bytes())
+    first_object = content.index(b"GCOL") + 16
+    content[first_object : first_object + 16] = bytes(16)
+    original.write_bytes(content)
+    with pytest.raises(fd.InputError, match="broken heap"):
+        fd.io.read_snirf(original)
+
+
 def huge_npy():
     stream = io.BytesIO()
     np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (600,) * 3})

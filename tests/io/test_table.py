@@ -1,5 +1,6 @@
 import csv
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,10 +49,10 @@ def test_values_go_by_the_names_that_people_type(read, scan):
     value, degrees = scan.amplitude * np.exp(-1j * scan.lag), np.degrees(scan.lag)
     forms = {
         "Frequency (MHz),Amplitude (a.u.),Phase (°)": (100, scan.amplitude, -degrees),
-        "freq_hz,AC,phase lag [deg]": (1e8, scan.amplitude, degrees),
+        "freq_hz,AC µW,phase lag [deg]": (1e8, scan.amplitude, degrees),
         "frequencyGHz,ln(amplitude),phaseRad": (0.1, np.log(scan.amplitude), -scan.lag),
         "frequency,log10_amplitude,phase": (100, np.log10(scan.amplitude), -degrees),
-        "frequency_mhz,magnitude,phase,temperature": (100, scan.amplitude, -scan.lag, 21),
+        "frequency_mhz,magnitude,phase,rev": (100, scan.amplitude, -scan.lag, 21),
         "frequency_mhz,Re,Im,amplitude": (100, value.real, value.imag, scan.amplitude),
         "frequency,amplitude,phase\nmm,mm,mm,mm,mm,mm,kHz,V,deg": (1e5, scan.amplitude, -degrees),
     }
@@ -154,3 +155,9 @@ def test_a_note_stays_text_and_numbers_stay_numbers(scan, tmp_path):
     assert {row["note"] for row in rows} == {'\'=SUM(1,"2")'}
     assert [float(row["imag"]) for row in rows] == scan.values[0].T.imag.ravel().tolist()
     scan.assert_read(fd.io.read_table(tmp_path / "a.csv", wavelength=830))
+
+
+def test_the_manuals_example_reads(read):
+    manual = (Path(__file__).parents[2] / "docs/formats.md").read_text(encoding="utf-8")
+    data = read(re.search("```csv\n(.*?)```", manual, re.DOTALL)[1])
+    np.testing.assert_allclose(np.angle(data.values, deg=True).ravel(), [-28.6, -43, -57.3])

@@ -36,7 +36,9 @@ _PATTERNS = {
 QUANTITIES = {name: "length" for name in _PATTERNS if name[-2:] in ("_x", "_y", "_z")}
 QUANTITIES |= {"frequency": "frequency", "phase": "phase", "phase_lag": "phase"}
 
-_LONGEST_HEADING = 80
+_SIGNAL_UNIT = re.compile(r"percent|pct|dbm?|a\.?u\.?|[munμ]?[vw]|counts|(per_|1/)mm2")
+_ANY_NAME = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _PATTERNS.items()))
+_LONGEST_HEADING, _LONGEST_UNIT = 80, len("millimetres")
 
 
 class Meaning(NamedTuple):
@@ -49,7 +51,7 @@ class Meaning(NamedTuple):
 def meaning(heading: str) -> Meaning | None:
     """Make sense of `source_x`, `Src X (cm)`, `phaseDeg`, `frequency / MHz` and the like."""
     text = unicodedata.normalize("NFKC", heading.replace("º", "°")).strip()
-    if len(text) > _LONGEST_HEADING:
+    if len(text) > _LONGEST_HEADING or not re.match(r"\W*[^\W\d]", text):
         return None
     if bracketed := re.fullmatch(r"(.+?)[(\[](.*)[)\]]", text):
         if name := _name(bracketed[1]):
@@ -57,9 +59,9 @@ def meaning(heading: str) -> Meaning | None:
         text = bracketed[1] + bracketed[2]  # as in ln(amplitude) and source (x)
     if name := _name(text):
         return Meaning(name, "")
-    for split in range(len(text) - 1, 0, -1):
+    for split in range(len(text) - 1, 0, -1)[:_LONGEST_UNIT]:
         name, unit = _name(text[:split]), text[split:]
-        if name and _is_unit(name, unit):
+        if name and _is_unit(name, unit, set_off=not text[split - 1].isalpha()):
             return Meaning(name, unit)
     return None
 
@@ -73,11 +75,11 @@ def resemblance(heading: str) -> str | None:
 
 
 def _name(text: str) -> str | None:
-    letters = re.sub(r"[^\w%°]|_", "", text.lower())
-    return next((name for name, pattern in _PATTERNS.items() if re.fullmatch(pattern, letters)), None)
+    match = _ANY_NAME.fullmatch(re.sub(r"[^\w%°]|_", "", text.lower()))
+    return match.lastgroup if match else None
 
 
-def _is_unit(name: str, unit: str) -> bool:
+def _is_unit(name: str, unit: str, *, set_off: bool) -> bool:
     if name in QUANTITIES:
         return known_scale(QUANTITIES[name], unit) is not None
-    return unit.lower() in ("%", "percent", "pct", "db", "au", "a.u.", "v", "mv", "counts")
+    return unit == "%" or (set_off and bool(_SIGNAL_UNIT.fullmatch(unit.lower())))

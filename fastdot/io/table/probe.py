@@ -15,7 +15,7 @@ _MODULATED_COLUMNS = {"phase", "phase_lag", "imag"}
 
 def read_probe(sheet: Sheet, frequency_mhz: float | None) -> tuple[Probe, Places]:
     """The probe, and each row's place in its values."""
-    axes = "xyz" if {"source_z", "detector_z"} & sheet.numbers.keys() else "xy"
+    axes = "xyz" if "source_z" in sheet.numbers else "xy"
     names = {kind: [f"{kind}_{axis}" for axis in axes] for kind in ("source", "detector")}
     factors = _length_scales(sheet, names["source"] + names["detector"])
     (sources, source), (detectors, detector) = (
@@ -28,11 +28,11 @@ def read_probe(sheet: Sheet, frequency_mhz: float | None) -> tuple[Probe, Places
 
 
 def _length_scales(sheet: Sheet, names: list[str]) -> dict[str, float]:
-    given = {name: sheet.scale(name) for name in names if name in sheet.units}
+    given = {name: sheet.scale(name) for name in names}
     bare = [name for name, factor in given.items() if factor is None]
     if bare and set(given.values()) - {None, 1.0}:
         raise InputError(f"{sheet.path}: {bare[0]} has no unit, while other positions are not in mm. Add it.")
-    return {name: given.get(name) or 1.0 for name in names}
+    return {name: factor or 1.0 for name, factor in given.items()}
 
 
 def _optodes(sheet: Sheet, kind: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

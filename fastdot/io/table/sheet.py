@@ -49,9 +49,7 @@ class Sheet:
         return units.scale(QUANTITIES[name], unit, f"{self.path}: the unit of {name}") if unit else None
 
     def complete(self, name: str) -> np.ndarray:
-        """A column that must be there, with a number in every row."""
-        if name not in self.numbers:
-            raise InputError(f"{self.path} has no column {name}. A table's header is such as: {EXAMPLE}")
+        """A column that must have a number in every row."""
         self.check(~np.isnan(self.numbers[name]), f"{name} is missing")
         return self.numbers[name]
 
@@ -81,14 +79,10 @@ def _find_header(path: PathLike, lines: list[str]) -> tuple[int, str]:
     """The line and the delimiter that give the most known names."""
     best, most = (0, ""), 0
     for index, line in enumerate(lines[:_MOST_TITLES]):
-        if not re.search(r"[^\W\d_eE]{2}", line):
-            continue
         for delimiter in _DELIMITERS:
             known = {found.name for found in map(meaning, _headings(line, delimiter)[:100]) if found}
             if len(known) > most:
                 best, most = (index, delimiter), len(known)
-        if most >= 5 and {"source_x", "detector_x"} <= known:
-            break
     if most < 2:
         raise InputError(f"{path} is not a table of measurements: no line is a header such as: {EXAMPLE}")
     return best
@@ -151,6 +145,11 @@ def _columns(path: PathLike, headings: list[str]) -> dict[int, Meaning]:
                 "Remove or rename one."
             )
         seen[known.name] = headings[index]
+    needed = ["source_x", "source_y", "detector_x", "detector_y"]
+    if {"source_z", "detector_z"} & seen.keys():
+        needed += ["source_z", "detector_z"]
+    if absent := [name for name in needed if name not in seen]:
+        raise InputError(f"{path} has no column {', '.join(absent)}. A table's header is such as: {EXAMPLE}")
     for index, heading in enumerate(headings):
         if index not in columns and (name := resemblance(heading)) and name not in seen:
             warnings.warn(f"{path}: the column {heading!r} is ignored. Did you mean {name}?", stacklevel=4)
