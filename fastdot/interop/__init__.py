@@ -1,0 +1,1 @@
+"""Adapters for other packages: `fastdot.interop.pymor` and `fastdot.interop.redbird`."""
