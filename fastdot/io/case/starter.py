@@ -1,6 +1,6 @@
 """A first guess at the tissue's shape and a grid for it, from where the optodes are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,26 @@ MOST_VOXELS = {2: 12_000, 3: 100_000}  # by the number of axes: a first run shou
 
 @dataclass(frozen=True)
 class Guess:
-    """A box round the tissue, a region within it, and the height at which to place a flat layout."""
+    """A box round the tissue, a region within it, and the height at which to place a flat layout.
+
+    Along the `exact` axes the box's faces hold optodes, so a grid must end there.
+    """
 
     description: str
     low: np.ndarray
     high: np.ndarray
+    exact: list[int] = field(default_factory=list)
     region: dict[str, Any] = field(default_factory=dict)
     z: float | None = None
 
     def grid(self) -> dict[str, Any]:
-        """The [grid] of the finest round spacing that stays small. It fits the box exactly if that is all."""
+        """The [grid] of the finest round spacing that stays small."""
         sides = self.high - self.low
         finest = (sides.prod() / MOST_VOXELS[len(sides)]) ** (1 / len(sides))
         step = next((step for step in SPACINGS if step >= finest), float(np.ceil(finest)))
         shape = np.maximum(np.ceil(sides / step - 1e-6), 2).astype(int)
-        spacing = np.full(len(sides), step) if self.region else sides / shape
+        spacing = np.full(len(sides), step)
+        spacing[self.exact] = (sides / shape)[self.exact]
         origin = (self.low + self.high - shape * spacing) / 2
         steps = _rounded(spacing, 5)
         return {
@@ -51,7 +56,7 @@ def guess_tissue(probe: Probe, *, layout: bool = False) -> Guess:
         return guess
     if layout and points.shape[1] == 2:
         slab = _slab(np.insert(points, 2, 0.0, axis=1), 2)
-        return Guess(f"{slab.description}, with the file's flat layout at z = 0", slab.low, slab.high, z=0.0)
+        return replace(slab, description=f"{slab.description}, with the file's flat layout at z = 0", z=0.0)
     low, high = points.min(axis=0), points.max(axis=0)
     on_faces = np.minimum(points - low, high - points).max(axis=0) <= FLAT
     for axis in reversed(range(points.shape[1])):
@@ -61,7 +66,9 @@ def guess_tissue(probe: Probe, *, layout: bool = False) -> Guess:
         # Of the axes that qualify, light crosses the one that parts the sources from the detectors.
         parted = np.abs(probe.sources.mean(axis=0) - probe.detectors.mean(axis=0))
         return _slab(points, int(np.argmax(np.where(on_faces, parted, -1))))
-    return Guess("the box round the optodes, which lie on no simple surface: give a region", low, high)
+    return Guess(
+        "the box round the optodes, which lie on no simple surface: give a region", low, high, list(range(len(low)))
+    )
 
 
 def _slab(points: np.ndarray, axis: int) -> Guess:
@@ -69,9 +76,9 @@ def _slab(points: np.ndarray, axis: int) -> Guess:
     low, high = np.floor(points.min(axis=0)) - MARGIN, np.ceil(points.max(axis=0)) + MARGIN
     low[axis], high[axis] = points[:, axis].min(), points[:, axis].max()
     if high[axis] - low[axis] > FLAT:
-        return Guess(f"a slab between the optodes' two faces across {'xyz'[axis]}", low, high)
+        return Guess(f"a slab between the optodes' two faces across {'xyz'[axis]}", low, high, [axis])
     high[axis] = low[axis] + DEPTH
-    return Guess(f"a slab {DEPTH:g} mm deep in {'xyz'[axis]} under a reflection probe", low, high)
+    return Guess(f"a slab {DEPTH:g} mm deep in {'xyz'[axis]} under a reflection probe", low, high, [axis])
 
 
 def _round_body(points: np.ndarray) -> Guess | None:
@@ -88,7 +95,7 @@ def _round_body(points: np.ndarray) -> Guess | None:
         region = {"shape": shape, "centre": _rounded((low + high) / 2, 1), "radius": radius}
         if shape == "cylinder":
             region["axis"] = "xyz"[3 - sum(across)]
-        return Guess(f"a {shape} of radius {radius:g} mm through the optodes", low, high, region)
+        return Guess(f"a {shape} of radius {radius:g} mm through the optodes", low, high, region=region)
     return None
 
 
