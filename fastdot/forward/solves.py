@@ -5,6 +5,7 @@ solved and then dropped, so that memory does not grow with the number of right-h
 """
 
 import logging
+import math
 import secrets
 import threading
 from collections.abc import Callable
@@ -83,7 +84,7 @@ class _Worker:
         within = tuple(along - span.start for along, span in zip(places, self.window, strict=True))
         self.read = tuple(along[: rows.nnz] for along in within)
         self.kept = np.ravel_multi_index(within, extent(self.window))[rows.nnz :][: len(reading.voxels)]
-        self.whole = len(self.kept) == stencil.diagonal.size
+        self.whole = np.array_equal(self.kept, np.arange(math.prod(extent(self.window))))
         self.sum = sparse.csr_array((rows.data, np.arange(rows.nnz), rows.indptr), shape=(rows.shape[0], rows.nnz))
         self.seeing = np.diff(rows.indptr) > 0  # a detector on a zero face reads 0 exactly
 
@@ -91,7 +92,7 @@ class _Worker:
         """The detectors' values and the kept fields, one row a source."""
         reading, stencil = self.batch.reading, self.solver.stencil
         values = np.zeros((sources.shape[0], self.sum.shape[0]), stencil.dtype)
-        fields = np.zeros((len(values), len(self.kept)), reading.field_type(self.batch.frequency_mhz))
+        fields: np.ndarray = np.zeros((len(values), len(self.kept)), reading.field_type(self.batch.frequency_mhz))
         for k in np.flatnonzero(np.diff(sources.indptr)):
             row = slice(sources.indptr[k], sources.indptr[k + 1])
             source = Patch.scatter(sources.indices[row], sources.data[row].astype(stencil.dtype), stencil.shape)
@@ -173,7 +174,7 @@ class System:
         self, executor: Executor, batch: _Batch, sources: Any, blocks: list[slice], keep: Callable[..., None]
     ) -> list[slice]:
         """Run blocks on the executor. Returns those that it lost, with a worker or altogether."""
-        waiting, lost = blocks[::-1], []
+        waiting, lost = blocks[::-1], list[slice]()
         running: dict[Future, slice] = {}
         try:
             while waiting or running:

@@ -5,7 +5,7 @@ A *field* has shape (layers + 2, parts, plane). Its first and last layers are ze
 solved at a time, so that a plane stays in cache from its transform to its elimination.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from fastdot.kernels.matmul import matmul
 
 # Added in every layer, so that fast-decaying modes never become subnormal numbers, which are slow.
 _FLOOR = 1e-30
+
+# Numba would compile a callee anew for each literal integer that it is given.
+_ZERO: Any = np.intp(0)
+_ONE: Any = np.intp(1)
 
 
 class Transform(NamedTuple):
@@ -48,7 +52,7 @@ def _sandwich(
     parts, size, new_size = field.shape[1], field.shape[2], out.shape[2]
     new_rows, rows = left.shape
     columns, new_width = right.shape
-    width, zero = size // rows, np.intp(0)
+    width, zero = size // rows, _ZERO
     at, new_at = start * parts * size, to * parts * new_size
     if rows == new_rows == 1:  # a 2D grid: the layers are rows of one matrix, and `left` is 1
         matmul(out, new_at, field, at, right, zero, (layers * parts, width, columns, new_width))
@@ -70,13 +74,13 @@ def descend(modes: np.ndarray, source: np.ndarray, by: Transform, sweep: Sweep, 
     real = modes.dtype.type
     floor, flat = real(_FLOOR), by.left.size == 1
     if flat:
-        _sandwich(modes, by.first + 1, source, np.intp(1), by.layers, by, scratch)
+        _sandwich(modes, by.first + 1, source, _ONE, by.layers, by, scratch)
     for n in range(len(sweep.pivots)):
         i = sweep.first + n
         if not by.first <= i < by.first + by.layers:
             modes[i + 1].fill(0)
         elif not flat:
-            _sandwich(modes, i + 1, source, i - by.first + 1, np.intp(1), by, scratch)
+            _sandwich(modes, i + 1, source, i - by.first + 1, _ONE, by, scratch)
         if i < by.first:
             continue
         link, before = sweep.links[i], i if i > by.first else 0
@@ -110,6 +114,6 @@ def ascend(out: np.ndarray, modes: np.ndarray, by: Transform, sweep: Sweep, scra
                     y[k] += floor - (re * g[k] - im * h[k])
                     z[k] += floor - (re * h[k] + im * g[k])
         if i < by.first + by.layers and not flat:
-            _sandwich(out, i - by.first + 1, modes, i + 1, np.intp(1), by, scratch)
+            _sandwich(out, i - by.first + 1, modes, i + 1, _ONE, by, scratch)
     if flat:
-        _sandwich(out, np.intp(1), modes, by.first + 1, by.layers, by, scratch)
+        _sandwich(out, _ONE, modes, by.first + 1, by.layers, by, scratch)

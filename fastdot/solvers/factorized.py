@@ -81,8 +81,7 @@ def _by_columns(stencil: Stencil, b: Any, solve: Callable[[Patch, np.ndarray], N
         if scale != 1:
             out[j] *= scale
 
-    with serial_blas():
-        thread_map(column, range(len(out)))
+    thread_map(column, range(len(out)))
     return out.reshape(len(out), len(given)).T.reshape(given.shape)
 
 

@@ -37,14 +37,30 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
             errors.append(error)
 
     helpers = [threading.Thread(target=work) for _ in range(min(core_count(), len(tasks)) - 1)]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
+    with serial_blas():
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
     if errors:
         raise errors[0]
     return answers
+
+
+def chunks(count: int, largest: int) -> list[slice]:
+    """Equal runs of at most `largest` items: an even number of them, unless they would be tiny."""
+    runs = 2 * -(-count // (2 * largest)) if count > largest // 4 else 1
+    return [slice(count * k // runs, count * (k + 1) // runs) for k in range(runs)]
+
+
+def thread_sum(function: Callable[[Item], list[Any]], items: list[Item]) -> list[Any]:
+    """Add up the lists of arrays that a function gives, in a fixed order, holding few at a time."""
+    total: list[Any] = []
+    for start in range(0, len(items), wave := 4 * core_count()):
+        for terms in thread_map(function, items[start : start + wave]):
+            total = [old + new for old, new in zip(total, terms, strict=True)] if total else terms
+    return total
 
 
 class _BlasHold:

@@ -1,0 +1,76 @@
+"""The seam between the physics and the fit, and the full model.
+
+A model takes a change of absorption and gives the transfer matrices Ψ, with the fields from which
+their derivatives follow: ∂Ψ[d, s]/∂μa(v) = −Z[v, d]·Y[v, s].
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fastdot.forward import optodes
+from fastdot.forward.solves import NO_VOXELS, Change, Reading, System
+from fastdot.problem import Probe
+
+# The detectors' and the sources' fields (Z, Y) at each frequency, as [voxel, optode].
+Fields = list[tuple[np.ndarray, np.ndarray]]
+# Gives the fields on a run of the voxels that it was made for. Threads may call it at once.
+FieldReader = Callable[[slice], Fields]
+
+
+@dataclass(frozen=True)
+class Response:
+    """Ψ as values[frequency, detector, source], and `fields(voxels)` for any voxels."""
+
+    values: np.ndarray
+    fields: Callable[[np.ndarray], FieldReader]
+
+
+class Model(Protocol):
+    def evaluate(self, change: Change) -> Response: ...
+
+
+class FullModel:
+    """One large solve for each source and frequency, and one for each detector if fields are asked for.
+
+    Values are right to `accuracy` of themselves. Fields are kept in single precision if `single`.
+    """
+
+    def __init__(self, system: System, probe: Probe, *, accuracy: float = 1e-6, single: bool = False) -> None:
+        self.system, self.frequencies = system, probe.frequencies_mhz.tolist()
+        self.sources, self.detectors = optodes.weights(system.operator, probe)
+        self.accuracy, self.single = accuracy, single
+        self._background: np.ndarray | None = None
+
+    def evaluate(self, change: Change) -> Response:
+        values, forward = self.solve(change, change.voxels)
+
+        def fields(voxels: np.ndarray) -> FieldReader:
+            adjoint = self.solve(change, voxels, adjoint=True)[1]
+            if np.isin(voxels, change.voxels).all():
+                kept, rows = forward, np.searchsorted(change.voxels, voxels)
+            else:
+                kept, rows = self.solve(change, voxels)[1], np.arange(len(voxels))
+            return lambda run: [(z[run], y[rows[run]]) for z, y in zip(adjoint, kept, strict=True)]
+
+        return Response(values, fields)
+
+    def background(self) -> np.ndarray:
+        """Ψ without an inclusion."""
+        return self.solve(Change())[0] if self._background is None else self._background
+
+    def solve(
+        self, change: Change, voxels: np.ndarray = NO_VOXELS, *, adjoint: bool = False, only: np.ndarray | None = None
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The values, and the fields on some voxels, of all sources or `only` some. `adjoint` swaps the roles."""
+        given, read = (self.detectors, self.sources) if adjoint else (self.sources, self.detectors)
+        reading = Reading(read, voxels, self.accuracy, self.single)
+        answers = [
+            self.system.solve(f, given if only is None else given[only], reading, change) for f in self.frequencies
+        ]
+        values = np.array([answer[0] for answer in answers])
+        if not (change.voxels.size or adjoint) and only is None:
+            self._background = values
+        return values, [answer[1] for answer in answers]

@@ -1,0 +1,97 @@
+"""Rough versions of a large problem, on which most of the fit is done: a coarser grid, and fewer optodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastdot.forward.surface import Surface
+from fastdot.inversion.comparison import usable
+from fastdot.inversion.growth import spread
+from fastdot.problem import Grid, Measurements, Medium, Probe
+
+_COARSE_VOXELS = {2: 128**2, 3: 32**3}
+_WORTH = 2.5  # a rough version must be smaller by this factor
+_FEW_OPTODES = 48  # a side
+_ENOUGH_PAIRS = 1500  # of those that remain must have been measured
+
+
+@dataclass(frozen=True)
+class Level:
+    medium: Medium
+    data: Measurements
+    reference: Measurements | None
+
+
+def rough_level(fine: Level, *, thin: bool) -> Level | None:
+    """None if the problem is small already."""
+    medium, scans = coarsened(fine.medium), (fine.data, fine.reference)
+    if thin and (kept := _few_optodes(fine)):
+        return Level(medium, _thinned(fine.data, *kept), fine.reference and _thinned(fine.reference, *kept))
+    return None if medium is fine.medium else Level(medium, *scans)
+
+
+def coarsened(medium: Medium) -> Medium:
+    """The same box with fewer voxels, or the medium itself if it has few."""
+    from scipy import ndimage
+
+    grid, inside = medium.grid, medium.inside
+    if np.count_nonzero(inside) < _WORTH * (wanted := _COARSE_VOXELS[grid.ndim]):
+        return medium
+    step = (np.count_nonzero(inside) * grid.voxel_volume / wanted) ** (1 / grid.ndim)
+    shape = np.clip(np.round(grid.sides / step), np.minimum(grid.shape, 8), grid.shape).astype(int)
+    factors = grid.shape / shape
+    places = np.meshgrid(*((np.arange(n) + 0.5) * f - 0.5 for n, f in zip(shape, factors, strict=True)), indexing="ij")
+
+    def sampled(image: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(image, places, order=1, mode="nearest")
+
+    def averaged(value: float | np.ndarray) -> float | np.ndarray:
+        if not isinstance(value, np.ndarray):
+            return value
+        total, weight = (
+            sampled(ndimage.gaussian_filter(image, factors / 3)) for image in (value * inside, 1.0 * inside)
+        )
+        return np.where(weight > 1e-6, total / np.maximum(weight, 1e-6), value[inside].mean())
+
+    surface = Surface.of(medium)
+    return Medium(
+        Grid(shape, grid.sides / shape, grid.origin),
+        averaged(medium.mua),
+        averaged(medium.musp),
+        medium.n,
+        region=None if surface is None else sampled(surface.distance),
+        reflection=medium.reflection,
+        zero_faces=medium.zero_faces,
+    )
+
+
+def _few_optodes(level: Level) -> tuple[np.ndarray, np.ndarray] | None:
+    """Evenly spread detectors and sources: the fewest that leave enough measured pairs."""
+    probe, used = level.data.probe, usable(level.data, level.reference).any(axis=0)
+    count = _FEW_OPTODES
+    while True:
+        detectors, sources = (_representatives(optodes, count) for optodes in (probe.detectors, probe.sources))
+        if _WORTH * min(count, len(used)) * min(count, used.shape[1]) > used.size:
+            return None
+        if np.count_nonzero(used[np.ix_(detectors, sources)]) >= _ENOUGH_PAIRS:
+            return detectors, sources
+        count += count // 4
+
+
+def _representatives(points: np.ndarray, count: int) -> np.ndarray:
+    """The points nearest to the centres of `count` clusters (Lloyd's method)."""
+    if count >= len(points):
+        return np.arange(len(points))
+    centres = points[spread(points, count)]
+    for _ in range(8):
+        distances = np.linalg.norm(points[:, None] - centres, axis=-1)
+        members = distances.argmin(axis=1) == np.arange(count)[:, None]
+        centres = (members @ points + 1e-9 * centres) / (members.sum(axis=1, keepdims=True) + 1e-9)
+    return np.unique(distances.argmin(axis=0))
+
+
+def _thinned(scan: Measurements, detectors: np.ndarray, sources: np.ndarray) -> Measurements:
+    probe, kept = scan.probe, (slice(None), *np.ix_(detectors, sources))
+    sigma = None if scan.sigma is None else np.broadcast_to(scan.sigma, probe.shape)[kept]
+    few = Probe(probe.sources[sources], probe.detectors[detectors], probe.frequencies_mhz)
+    return Measurements(few, scan.values[kept], sigma)

@@ -1,0 +1,108 @@
+"""One level of the problem, set up for fitting: its models, its comparison, and the present point."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from fastdot.forward.model import FullModel
+from fastdot.forward.solves import Change, System
+from fastdot.inversion import growth, statistics
+from fastdot.inversion.check import spot_check
+from fastdot.inversion.comparison import Comparison, usable
+from fastdot.inversion.job import Job
+from fastdot.inversion.levels import Level
+from fastdot.inversion.objective import Objective, Point
+from fastdot.levelset import LevelSet
+from fastdot.reduction.basis import Basis
+from fastdot.reduction.projected import ProjectedModel
+from fastdot.reduction.scattered import ScatteredModel
+
+logger = logging.getLogger(__name__)
+
+_EXTENSIONS = 5  # in one round, at most
+_WILD_SIGMAS, _WILD_RELATIVE = 6.0, 0.01  # a smaller residual is never wild
+
+
+class Stage:
+    """`fine` is the system of the problem's own grid, to which a coarser level's data are calibrated."""
+
+    def __init__(
+        self, job: Job, level: Level, system: System, fine: System, x: np.ndarray, basis: Basis | None
+    ) -> None:
+        self.job, self.level = job, level
+        self.level_set, self.sites = LevelSet(level.medium, job.mua_inside), growth.survey(level.medium)
+        accuracy = _accuracy(level)
+        self.full = FullModel(system, level.data.probe, accuracy=accuracy, single=True)
+        self.reduced: ScatteredModel | ProjectedModel | None = None
+        if job.method == "adaptive":
+            self.reduced = ScatteredModel(self.full, self.sites, basis)
+        elif basis is not None:
+            self.reduced = self.projected(basis)
+        model, shape = self.reduced or self.full, self.level_set.shape(x)
+        response = model.evaluate(Change(shape.voxels, shape.change))  # first, as it may solve the background
+        self.background = self.full.background()
+        self.everything = Comparison.of(level.data, level.reference, self.background)
+        if system is not fine and level.reference is None:
+            self.everything = self.everything.rescaled(
+                FullModel(fine, level.data.probe, accuracy=accuracy).background(), self.background
+            )
+        self.point = Point(Objective(self.level_set, model, self.everything, job.seed), x, shape, response)
+
+    @property
+    def comparison(self) -> Comparison:
+        """Without the wild values."""
+        return self.point.objective.comparison
+
+    def projected(self, basis: Basis | None = None) -> ProjectedModel:
+        return ProjectedModel(self.full, self.job.directions if self.job.method == "randomized" else None, basis)
+
+    def use(self, model: ProjectedModel) -> None:
+        self.reduced = model
+        self.point = replace(self.point.objective, model=model).at(self.point.x)
+
+    def move_to(self, x: np.ndarray) -> None:
+        self.point = self.point.objective.at(x)
+
+    def residuals_at(self, x: np.ndarray) -> np.ndarray:
+        if self.level_set.split(x)[0].size:
+            return self.point.objective.at(x).residuals
+        return self.comparison.residuals(self.background)
+
+    def extend(self, rng: np.random.Generator) -> bool:
+        """Extend the basis at the present shape. False if that added nothing."""
+        if not (self.reduced and self.point.shape.voxels.size and self.reduced.extend(self.point.change, rng)):
+            return False
+        self.move_to(self.point.x)
+        return True
+
+    def make_reliable(self, rng: np.random.Generator, floor: float) -> bool:
+        """Extend until fresh solves show an error well under the misfit, or the floor. True if it had to."""
+        for count in range(_EXTENSIONS if self.reduced and self.point.shape.voxels.size else 0):
+            assert self.reduced
+            if len(self.reduced.basis):
+                check = spot_check(self.point, self.full, rng)
+                logger.debug("order %d: %s", len(self.reduced.basis), check)
+                if check.gap <= self.reduced.slack * max(min(check.misfit, self.point.misfit), floor):
+                    return count > 0
+            if not self.extend(rng):
+                return count > 0
+        return bool(self.reduced and self.point.shape.voxels.size)
+
+    def find_wild(self) -> np.ndarray:
+        least = _WILD_SIGMAS if self.job.has_sigma else _WILD_RELATIVE
+        return statistics.wild_values(self.everything, self.point.response.values, self.level.data.probe, least)
+
+    def ignore(self, wild: np.ndarray) -> None:
+        if not np.array_equal(wild, (self.everything.weights > 0) & (self.comparison.weights == 0)):
+            objective = replace(self.point.objective, comparison=self.everything.without(wild))
+            self.point = replace(self.point, objective=objective)
+
+
+def _accuracy(level: Level) -> float:
+    """How right each value must be, as a share of itself: a tenth of the least noise, by the solver's own bound."""
+    if level.data.sigma is None:
+        return 1e-5
+    used = usable(level.data, level.reference)
+    relative = np.broadcast_to(level.data.sigma, used.shape)[used] / abs(level.data.values[used])
+    return float(np.clip(relative.min() / 10, 1e-7, 1e-4))

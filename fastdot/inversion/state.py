@@ -1,0 +1,87 @@
+"""Where an inversion stands between two rounds, and the checkpoint that stores it."""
+
+import hashlib
+import os
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from fastdot import storage
+from fastdot.errors import InputError
+from fastdot.inversion.job import Job
+from fastdot.inversion.result import Cost, Step
+
+FIRST_RADIUS = 1.0
+
+
+@dataclass
+class State:
+    """Everything that the next round depends on, but for the reduced basis."""
+
+    x: np.ndarray
+    round: int = 0
+    level: int = 0
+    radius: float = FIRST_RADIUS
+    pace: str = "fast"  # how the last steps ended: "fast", "slow", "converged", or at the "target"
+    patient: bool = False  # no new function was worth adding, so slow steps go on until they converge
+    before: np.ndarray | None = None  # the parameters without the newest functions, while those are on trial
+    opens: bool = False  # whether those include a ball
+    trial_steps: int = 0
+    refusals: int = 0  # trials that failed in a row
+    steps: int = 0  # on this level
+    corrections: int = 0  # times that the final check sent the fit back
+    ending: str | None = None  # why the fit is over: "target", "converged", "steps" or "filled"
+    check: list[float] | None = None  # the final check's misfit, uncertainty and gap
+    wild: np.ndarray | None = None
+    history: list[Step] = field(default_factory=list)
+    cost: Cost = field(default_factory=Cost)
+
+
+class Checkpoint:
+    """One file, which belongs to one job."""
+
+    def __init__(self, path: storage.PathLike, job: Job) -> None:
+        self.path = storage.as_path(path)
+        digest = hashlib.sha256()
+        _feed(digest, job)
+        self._fingerprint = digest.hexdigest()
+        folder = next(parent for parent in self.path.absolute().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(f"cannot write the checkpoint {path}: {folder} is not a folder that can be written")
+
+    def write(self, state: State, basis: dict[str, np.ndarray]) -> None:
+        plain = {"history": [asdict(step) for step in state.history], "cost": asdict(state.cost)}
+        storage.write(self.path, "checkpoint", vars(state) | plain | basis | {"fingerprint": self._fingerprint})
+
+    def read(self) -> tuple[State, dict[str, np.ndarray]] | None:
+        """The state and the basis, or None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        try:
+            kind, stored = storage.read(self.path)
+        except InputError as error:
+            raise InputError(f"the checkpoint cannot be used: {error}. Delete it to start anew.") from error
+        if kind != "checkpoint":
+            raise InputError(f"{self.path} holds a saved {kind} file, not a checkpoint. Name another file.")
+        if stored.get("fingerprint") != self._fingerprint:
+            raise InputError(
+                f"the checkpoint {self.path} belongs to another problem: the medium, the data or an option "
+                "differs. Name another file, or delete it to start anew."
+            )
+        with storage.interpreting(self.path):
+            stored |= {"history": [Step(**step) for step in stored["history"]], "cost": Cost(**stored["cost"])}
+            state = State(**{item.name: stored[item.name] for item in fields(State)})
+        return state, {name: stored[name] for name in ("vectors", "static") if name in stored}
+
+
+def _feed(digest: Any, value: Any) -> None:
+    """Hash a job. Numbers count to single precision, so that another machine's rounding makes no difference."""
+    if is_dataclass(value):
+        for item in fields(value):
+            _feed(digest, getattr(value, item.name))
+    elif isinstance(value, np.ndarray | float):
+        array = np.nan_to_num(value, nan=-1.0) + 0.0
+        digest.update(f"{np.shape(array)}".encode() + np.asarray(array, "<c8").tobytes())
+    else:
+        digest.update(repr(value).encode())

@@ -1,0 +1,110 @@
+"""Turning a finished fit into a result: did it succeed, and what should the user be told."""
+
+import numpy as np
+
+from fastdot.inversion import statistics
+from fastdot.inversion.objective import squared_norm
+from fastdot.inversion.result import Result
+from fastdot.inversion.rounds import FILLED, NOISE_LEVEL, Rounds
+from fastdot.problem import Measurements
+
+_HOPELESS = 0.3  # without sigma: an RMS relative error that no working instrument and model leave
+_BACKGROUND = "Check the background's mua and musp (fit_background estimates them)"
+
+
+def result_of(rounds: Rounds, doubts: list[str]) -> Result:
+    state, stage, job = rounds.state, rounds.stage, rounds.job
+    assert state.check is not None and state.wild is not None
+    point, data = stage.point, job.problem.data
+    misfit, uncertainty, gap = state.check
+    mua, inclusion = stage.level_set.images(point.shape)
+    values = point.response.values if point.shape.voxels.size else stage.background
+    failure, wild = _failure(rounds, misfit, gap, inclusion), state.wild
+    if failure and wild.any():  # a fit that failed has no standing to call a value wild
+        share = squared_norm(stage.everything.residuals(values)) - squared_norm(stage.comparison.residuals(values))
+        misfit, wild = stage.everything.misfit(misfit**2 * stage.comparison.size + share), np.zeros_like(wild)
+    dead = ~np.isnan(data.values) & (stage.everything.weights == 0)
+    sentences = [failure or _finding(rounds, misfit, inclusion), *_set_aside(int(dead.sum()), int(wild.sum())), *doubts]
+    calibrated = np.where(stage.everything.weights > 0, stage.comparison.calibrated(values), np.nan)
+    weights = np.where(stage.everything.weights > 0, stage.everything.weights, np.nan)
+    sigma = (abs(calibrated) if stage.everything.ratio else 1) / weights if job.has_sigma else None
+    return Result(
+        success=not failure,
+        message=" ".join(sentences),
+        misfit=misfit,
+        misfit_uncertainty=uncertainty,
+        mua_inside=point.shape.mua_inside if point.shape.voxels.size else job.mua_inside,
+        method=job.method,
+        cost=state.cost,
+        grid=stage.level_set.grid,
+        mua=mua,
+        inclusion=inclusion,
+        tissue=stage.level_set.inside,
+        parameters=point.x,
+        history=tuple(state.history),
+        data=Measurements(data.probe, calibrated, sigma),
+        fitted=values,
+        ignored=dead | wild,
+    )
+
+
+def _size(rounds: Rounds, misfit: float) -> str:
+    return f"{misfit:.3g} times the noise" if rounds.job.has_sigma else f"{100 * misfit:.3g}% (RMS)"
+
+
+def _finding(rounds: Rounds, misfit: float, inclusion: np.ndarray) -> str:
+    size = _size(rounds, misfit)
+    if not rounds.stage.point.shape.voxels.size:
+        return f"Nothing was found: no inclusion explains the data better than the background. The misfit is {size}."
+    if not inclusion.any():
+        return (
+            f"Nothing was found that fills half a voxel, though a faint change fits the data to {size}. "
+            "Try a finer grid, or a mua_inside nearer to the background's."
+        )
+    return f"The fit {'reached the noise level' if rounds.job.has_sigma else 'converged'}: the misfit is {size}."
+
+
+def _failure(rounds: Rounds, misfit: float, gap: float, inclusion: np.ndarray) -> str | None:
+    job, stage, ending = rounds.job, rounds.stage, rounds.state.ending
+    size = _size(rounds, misfit)
+    calibration = ", and that the data are calibrated: if not, give a reference" * (job.problem.reference is None)
+    if ending == "filled" or inclusion.sum() > FILLED * stage.level_set.inside.sum():
+        return (
+            f"The model cannot explain the data with an inclusion: it took over most of the tissue, at a misfit "
+            f"of {size}. {_BACKGROUND}{calibration}."
+        )
+    if job.has_sigma and misfit <= NOISE_LEVEL:
+        return None
+    if gap > 0.5 * misfit > 1e-4:
+        return (
+            f"The fit stalled on a reduced model that is too coarse: it gives a misfit of "
+            f"{_size(rounds, stage.point.misfit)}, but the full model gives {size}. "
+            + ('Try method="full".' if job.refine else "Use refine=True, or more samples and directions.")
+        )
+    if not job.has_sigma and ending != "steps" and misfit < _HOPELESS:
+        return None
+    if job.has_sigma and statistics.looks_like_noise(stage.point.residuals, job.problem.data.probe):
+        return (
+            f"The model cannot explain the data to within sigma: the misfit stays at {size}. What is left looks "
+            f"like noise, so sigma is probably about {misfit:.2g} times too small. Correct it, or leave it out."
+        )
+    recent = [step.misfit for step in rounds.state.history[-20:] if step.level == rounds.state.level]
+    if ending == "steps" and len(recent) == 20 and recent[-1] < 0.9 * recent[0]:
+        return (
+            f"The fit ran out of steps at a misfit of {size}, which was still falling. "
+            f"Go on with start=result.parameters. {_BACKGROUND} too."
+        )
+    if job.has_sigma and misfit < 2:
+        return (
+            f"The fit stalled at a misfit of {size}. Sigma may leave out the model's own error; "
+            f"or try a finer grid, another start, or a fitted mua_inside. {_BACKGROUND} too."
+        )
+    return (
+        f"The model cannot explain the data: the misfit stays at {size}. {_BACKGROUND}, mua_inside, "
+        f"{'sigma, ' * job.has_sigma}the optodes' positions and the frequency{calibration}."
+    )
+
+
+def _set_aside(dead: int, wild: int) -> list[str]:
+    kinds = [f"{count} {kind}" for count, kind in ((dead, "dead or unreferenced"), (wild, "wild")) if count]
+    return [f"Values left out of the fit and the misfit: {' and '.join(kinds)}."] if kinds else []

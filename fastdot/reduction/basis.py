@@ -1,0 +1,81 @@
+"""A real, orthonormal, one-sided basis V, and the operator projected onto it."""
+
+import numpy as np
+
+from fastdot.forward.operator import Operator
+from fastdot.forward.solves import Change
+from fastdot.kernels.projection import project_change
+from fastdot.reduction.range_finder import new_directions
+from fastdot.solvers.threads import chunks, thread_map, thread_sum
+
+
+class Basis:
+    """`vectors` is Vᵀ, one row a direction, and `static` is VᵀA₀V at frequency 0."""
+
+    def __init__(self, operator: Operator, vectors: np.ndarray, static: np.ndarray) -> None:
+        self.operator, self.vectors, self.static = operator, vectors, static
+
+    @classmethod
+    def empty(cls, operator: Operator, precision: type) -> "Basis":
+        return cls(operator, np.empty((0, operator.medium.grid.size), precision), np.empty((0, 0)))
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def extend(self, fields: np.ndarray, tolerance: float, rng: np.random.Generator) -> int:
+        """Add what V lacks of fields[voxel, column], above this share of a field. Returns the number added."""
+        rows = candidate_rows(fields, self.vectors.dtype)
+        new = new_directions(self.vectors, rows, tolerance, rng)
+        if len(new):
+            self.vectors = np.concatenate([self.vectors, new])
+            thread_map(self._apply_in_place, new)
+            border, old = new @ self.vectors.T, len(self.static)
+            self.static = np.block([[self.static, border[:, :old].T], [border]])
+            self.static = (self.static + self.static.T) / 2
+        return len(new)
+
+    def project(self, change: Change, frequencies_mhz: list[float]) -> list[np.ndarray]:
+        """VᵀA(p)V at each frequency, real at 0: the static part, plus the rows that changed."""
+
+        def part(run: slice) -> list[np.ndarray]:
+            total = np.zeros_like(self.static)
+            project_change(total, self.vectors, change.voxels[run], change.values[run])
+            return [total]
+
+        matrix = self.static + thread_sum(part, chunks(len(change.voxels), 4096))[0]
+        modulation = self.operator.medium.modulation
+        return [matrix + 1j * modulation(f) * np.eye(len(self)) if f else matrix for f in frequencies_mhz]
+
+    def rows(self, voxels: np.ndarray) -> np.ndarray:
+        """V on some voxels, as [voxel, direction]."""
+        return np.take(self.vectors, voxels, axis=1).T
+
+    def _apply_in_place(self, vector: np.ndarray) -> None:
+        product = np.zeros(len(vector))
+        self.operator.static.subtract_product(product, vector.astype(float))
+        np.negative(product, out=vector, casting="same_kind")
+
+
+def candidate_rows(fields: np.ndarray, precision: np.dtype) -> np.ndarray:
+    """Fields scaled to norm 1 as real rows, a complex one as two. Such a basis serves −ω as well as ω."""
+    real = fields.view(fields.real.dtype)
+    squares = np.einsum("vk,vk->k", real, real, dtype=float)
+    if fields.dtype.kind == "c":
+        squares = np.repeat(squares[::2] + squares[1::2], 2)
+    scales = (1 / np.sqrt(np.where(squares > 0, squares, 1))).astype(precision)
+    rows = np.empty(real.shape[::-1], precision)
+    for start in range(0, len(real), 2048):  # a transposition that stays in cache
+        rows[:, start : start + 2048] = (real[start : start + 2048] * scales).T
+    return rows
+
+
+def real_times(real: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """real @ other, in real arithmetic even if the other is complex."""
+    if other.dtype.kind != "c":
+        return real @ other
+    return (real @ np.ascontiguousarray(other).view(real.dtype)).view(other.dtype)
+
+
+def signs(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Rademacher weights for mixing optodes."""
+    return rng.integers(2, size=shape) * 2.0 - 1

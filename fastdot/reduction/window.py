@@ -1,0 +1,61 @@
+"""The background's fields, kept only where they are needed."""
+
+import logging
+
+import numpy as np
+
+from fastdot.forward import memory
+from fastdot.forward.model import FieldReader, Fields, FullModel
+from fastdot.forward.solves import NO_VOXELS, Change
+
+logger = logging.getLogger(__name__)
+
+WHOLE_BYTES = 2**27  # fields this small are kept on the whole grid
+MARGIN = 1 / 16  # of the longest side
+
+
+def bytes_per_voxel(frequencies_mhz: list[float], optodes: int) -> int:
+    """What the fields of so many optodes take in single precision."""
+    return optodes * sum(8 if frequency else 4 for frequency in frequencies_mhz)
+
+
+class Window:
+    """Z₀ and Y₀ around the inclusion, and on the voxels of `always`. It moves when the inclusion leaves it."""
+
+    def __init__(self, full: FullModel, always: np.ndarray = NO_VOXELS) -> None:
+        self._full, self._always, self._grid = full, always, full.system.medium.grid
+        self._slots = np.full(self._grid.size, -1, np.int32)
+        self._fields: Fields = []
+        self._margin = MARGIN * self._grid.sides.max()
+
+    def reader(self, voxels: np.ndarray) -> FieldReader:
+        if not self._fields or (self._slots[voxels] < 0).any():
+            self._move(voxels)
+        fields, slots = self._fields, self._slots[voxels]
+        return lambda run: [(z.take(slots[run], axis=0), y.take(slots[run], axis=0)) for z, y in fields]
+
+    def _move(self, voxels: np.ndarray) -> None:
+        full, grid = self._full, self._grid
+        size = bytes_per_voxel(full.frequencies, full.sources.shape[0] + full.detectors.shape[0])
+        wanted = full.system.operator.inside.flatten()
+        if np.count_nonzero(wanted) * size > WHOLE_BYTES:
+            wanted &= self._near(np.setdiff1d(voxels, self._always))
+            wanted[self._always] = True
+            self._margin *= 1.25  # a shape that has left once is on its way
+        kept = np.flatnonzero(wanted)
+        memory.require(len(kept) * size, "keeping the fields around this inclusion", grid, ", or fewer optodes")
+        logger.info("solving the background, and keeping it on %d voxels", len(kept))
+        self._fields = []
+        forward, adjoint = (full.solve(Change(), kept, adjoint=side)[1] for side in (False, True))
+        self._fields = list(zip(adjoint, forward, strict=True))
+        self._slots.fill(-1)
+        self._slots[kept] = np.arange(len(kept))
+
+    def _near(self, voxels: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import distance_transform_edt
+
+        away = np.ones(self._grid.shape, dtype=bool)
+        away.reshape(-1)[voxels] = False
+        if not voxels.size:
+            return ~away.ravel()
+        return distance_transform_edt(away, self._grid.spacing).ravel() <= max(self._margin, *self._grid.spacing)

@@ -1,0 +1,156 @@
+"""TREGS: a trust region with a regularized model solution, for any least-squares problem.
+
+It follows the outline of de Sturler and Kilmer's method (SIAM J. Sci. Comput., 2011), not their text.
+It needs only JᵀJ and Jᵀr, so that J is never stored whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+_WHOLE = 0.75  # of the radius is spent on undamped components
+_ACCEPT, _SHRINK, _EXPAND = 0.01, 0.25, 0.75  # gain ratios
+_RANK = 1e-14  # eigenvalues of JᵀJ under this share of the largest are rounding
+
+
+class Point(Protocol):
+    """A least-squares problem at the parameters `x`: `cost` is ‖r‖² for `count` real residuals."""
+
+    @property
+    def x(self) -> np.ndarray: ...
+    @property
+    def cost(self) -> float: ...
+    @property
+    def count(self) -> int: ...
+
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """JᵀJ, Jᵀr, and the change of each parameter that counts as a step of length 1."""
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
+@dataclass(frozen=True)
+class Move(Generic[AnyPoint]):
+    """Where a step ended, the next radius, and whether a longer step would probably have gained more."""
+
+    point: AnyPoint
+    radius: float
+    held_back: bool
+
+
+def advance(
+    evaluate: Callable[[np.ndarray], AnyPoint | None], point: AnyPoint, radius: float, least_gain: float
+) -> Move[AnyPoint] | None:
+    """Take one accepted step, or none if no step promises to lower the cost by `least_gain`.
+
+    `evaluate` may refuse parameters by returning None.
+    """
+    hessian, gradient, scale = point.normal_equations()
+    squares, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+    kept = np.flatnonzero(squares > _RANK * squares.max(initial=0))[::-1]
+    singular, vectors = np.sqrt(squares[kept]), vectors[:, kept]
+    components = vectors.T @ (gradient * scale) / singular  # uᵢᵀr
+    critical = _critical(components, point.cost, point.count)
+    while True:
+        factors = filter_factors(singular, components, critical, radius)
+        promised = float(components**2 @ (factors * (2 - factors)))
+        if not promised > least_gain:
+            return None
+        step = -vectors @ (factors * components / singular)
+        length = float(np.linalg.norm(step))
+        trial = evaluate(point.x + step * scale)
+        ratio = -1.0 if trial is None else (point.cost - trial.cost) / promised
+        held_back = ratio > _EXPAND and length > _WHOLE * radius
+        radius = 2 * radius if held_back else radius if ratio >= _SHRINK else length / 2
+        if trial is not None and ratio > _ACCEPT:
+            return Move(trial, radius, held_back)
+
+
+def filter_factors(singular: np.ndarray, components: np.ndarray, critical: np.ndarray, radius: float) -> np.ndarray:
+    """The fᵢ in [0, 1] of the step −Σ fᵢ (uᵢᵀr / σᵢ) vᵢ, for descending σᵢ."""
+    lengths = (components / singular) ** 2
+    if lengths.sum() <= radius**2:
+        return np.ones(len(lengths))
+    whole = np.cumsum(lengths) <= (_WHOLE * radius) ** 2
+    factors = whole.astype(float)
+    for group in (critical & ~whole, ~critical & ~whole):
+        room = radius**2 - lengths @ factors**2
+        if group.any() and room > 1e-3 * radius**2:
+            factors[group] = _damped(singular[group] ** 2, lengths[group], room)
+    return factors
+
+
+def _critical(components: np.ndarray, cost: float, count: int) -> np.ndarray:
+    """Generalized cross-validation: which of the largest |uᵢᵀr| are signal and not noise."""
+    order = np.argsort(-abs(components))[: max(count - 1, 1)]
+    left = np.maximum(cost - np.cumsum(components[order] ** 2), 0)
+    scores = left / np.maximum(count - 1 - np.arange(len(order)), 1) ** 2
+    critical = np.zeros(len(components), dtype=bool)
+    if len(order):
+        critical[order[: np.argmin(scores) + 1]] = True
+    return critical
+
+
+def _damped(squares: np.ndarray, lengths: np.ndarray, room: float) -> np.ndarray:
+    """Tikhonov's factors σ²/(σ² + μ) for the least μ at which the step's squared length fits the room."""
+    damping = 0.0
+    for _ in range(50):  # Newton's method on 1/length, which is nearly linear in μ
+        factors = squares / (squares + damping)
+        size = lengths @ factors**2
+        if size <= room * (1 + 1e-6):
+            break
+        damping += (np.sqrt(size / room) - 1) * size / (lengths @ (factors**2 / (squares + damping)))
+    return factors
+
+
+class Solution(NamedTuple):
+    x: np.ndarray
+    cost: float
+    steps: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _DensePoint:
+    x: np.ndarray
+    residuals: np.ndarray
+    jac: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @property
+    def count(self) -> int:
+        return len(self.residuals)
+
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        jacobian = np.asarray(self.jac(self.x), float)
+        return jacobian.T @ jacobian, jacobian.T @ self.residuals, np.ones(len(self.x))
+
+
+def tregs(
+    fun: Callable[[np.ndarray], np.ndarray],
+    jac: Callable[[np.ndarray], np.ndarray],
+    x0: np.ndarray,
+    *,
+    radius: float = 1.0,
+    target: float = 0.0,
+    rtol: float = 1e-12,
+    steps: int = 200,
+) -> Solution:
+    """Minimize ‖fun(x)‖², until it is at most `target` or no step promises to lower it by `rtol` of itself."""
+
+    def evaluate(x: np.ndarray) -> _DensePoint:
+        return _DensePoint(x, np.asarray(fun(x), float), jac)
+
+    point = evaluate(np.asarray(x0, float))
+    for taken in range(steps):
+        move = advance(evaluate, point, radius, rtol * point.cost) if point.cost > target else None
+        if move is None:
+            return Solution(point.x, point.cost, taken, bool(np.isfinite(point.cost)))
+        point, radius = move.point, move.radius
+    return Solution(point.x, point.cost, steps, point.cost <= target)
