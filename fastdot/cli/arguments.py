@@ -1,0 +1,66 @@
+"""The commands' arguments. Each parser sets `run`, which takes the console and the rest by name."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from fastdot import __version__
+from fastdot.cli import commands, inspection
+from fastdot.errors import InputError
+from fastdot.io.case.scans import FORMAT_KEYS
+from fastdot.io.case.schema import SCAN, WHOLE
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """One line, where argparse would print the usage too."""
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="fastdot",
+        description="Fast diffuse optical tomography.",
+        epilog="Exit status: 0 done, 1 the fit did not succeed, 2 bad input.",
+    )
+    top.add_argument("--version", action="version", version=f"fastdot {__version__}")
+    subparsers = top.add_subparsers(title="commands", required=True)
+
+    def command(run: Callable[..., bool]) -> argparse.ArgumentParser:
+        """A command is named and described by its function."""
+        summary = (run.__doc__ or "").partition("\n")[0]
+        sub = subparsers.add_parser(run.__name__, help=summary, description=summary)
+        sub.set_defaults(run=run)
+        return sub
+
+    demo, inspect = command(commands.demo), command(inspection.inspect)
+    background, simulate = command(commands.background), command(commands.simulate)
+    invert, paper = command(commands.invert), command(commands.paper)
+    for sub in (background, simulate, invert):
+        sub.add_argument("case_file", type=Path, metavar="CASE.toml", help="the case file")
+    for sub, default in ((demo, "fastdot-demo"), (simulate, None), (invert, None), (paper, "fastdot-paper")):
+        purpose = "the folder to write to" + (f" (default: {default})" if default else "")
+        sub.add_argument("--out", type=Path, metavar="DIR", default=default, required=not default, help=purpose)
+    for sub in (simulate, invert):
+        sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
+    invert.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="written after every round; a run goes on from it"
+    )
+    paper.add_argument("--quick", action="store_true", help="small cases only")
+    _add_scan_arguments(inspect)
+    return top
+
+
+def _add_scan_arguments(inspect: argparse.ArgumentParser) -> None:
+    add = inspect.add_argument
+    add("file", type=Path, metavar="FILE", help="SNIRF, NIRFAST .paa, TOAST++ .fem, a table, or a saved .npz")
+    add("--reference", type=Path, metavar="FILE", help="a scan of the background alone")
+    add("--format", choices=FORMAT_KEYS, help="if the file's ending does not tell")
+    add("--wavelength", type=float, metavar="NM", help="default: the file's first")
+    add("--frequency-mhz", type=float, metavar="MHZ", help="for NIRFAST and TOAST++, which do not store it")
+    add("--mesh", type=Path, metavar="FILE", help="NIRFAST's .link or TOAST++'s .qm file")
+    add("--phase", type=Path, metavar="FILE", help="TOAST++'s file of phases")
+    for key in ("run", "block", "length_unit", "frequency_unit", "phase_unit", "phase_sign"):
+        kind = int if WHOLE in SCAN.keys[key] else str
+        add(f"--{key.replace('_', '-')}", type=kind, help=f"as {key} in a case file")

@@ -1,0 +1,117 @@
+"""The commands that compute. Each returns whether it succeeded, and its docstring opens with its help."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fastdot as fd
+from fastdot.cli import outputs, summaries
+from fastdot.cli.cluster import executor_at
+from fastdot.cli.console import Console
+from fastdot.forward import memory
+from fastdot.io.case import Case, read_case
+from fastdot.studies.demo import run_demo
+from fastdot.studies.phantoms import with_noise
+
+
+def demo(console: Console, out: Path) -> bool:
+    """Reconstruct a simulated 3D case, and draw it beside the truth."""
+    outputs.check_folder(out, outputs.RESULT_FILES)
+    console.note("Simulating a cup in a slab and finding it again. A first run also compiles the kernels.")
+    phantom, result = run_demo(console.step)
+    _report(console, out, result, summaries.of_result(result, phantom.truth), phantom.mua)
+    return result.success
+
+
+def simulate(console: Console, case_file: Path, out: Path, scheduler: str | None) -> bool:
+    """Compute the measurements of a case file's medium, inclusions and probe."""
+    case = read_case(case_file)
+    probe, noise = case.probe, case.noise
+    medium, mua = _medium(case, probe), case.true_mua
+    read = case.files("medium", "inclusion", "probe" if "probe" in case.tables else "data")
+    outputs.check_folder(out, outputs.SIMULATION_FILES, read)
+    with executor_at(scheduler or case.scheduler) as executor:
+        data = fd.simulate(medium, probe, mua=mua, executor=executor, progress=console.solves)
+    if noise.level:
+        data = with_noise(data, noise.level, noise.kind, np.random.default_rng(noise.seed))
+
+    summary = summaries.of_measurements(data)
+    outputs.write_simulation(out, data, (medium.mua if mua is None else mua) * medium.inside, medium.grid)
+    outputs.write_text(out / "invert.toml", case.text_for(out / "data.npz"))
+    outputs.write_text(out / "summary.txt", summary + "\n")
+    console.say(f"{summary}\nWritten to {out}. The case file {out / 'invert.toml'} inverts these data.")
+    return True
+
+
+def invert(console: Console, case_file: Path, out: Path, scheduler: str | None, checkpoint: Path | None) -> bool:
+    """Reconstruct an image from a case file's data."""
+    case = read_case(case_file)
+    data, reference = case.data, case.reference
+    medium, truth = _medium(case, data.probe), case.true_mua
+    options: dict[str, Any] = case.options | ({"checkpoint": checkpoint} if checkpoint else {})
+    read = case.files("medium", "inclusion", "data", "reference")
+    outputs.check_folder(out, outputs.RESULT_FILES, [*read, options.get("checkpoint", case_file)])
+    lines = []
+    with executor_at(scheduler or case.scheduler) as executor:
+        if case.fits_background:
+            fit = _fit_background(case)
+            medium, data = _corrected(case, fit)
+            lines.append(summaries.of_background(fit))
+        result = fd.invert(medium, data, reference=reference, executor=executor, progress=console.step, **options)
+    lines.append(summaries.of_result(result, None if truth is None else truth != case.medium.mua))
+    _report(console, out, result, "\n".join(lines), truth)
+    return result.success
+
+
+def background(console: Console, case_file: Path) -> bool:
+    """Fit a uniform mua and musp to a case file's reference, or to its data."""
+    fit = _fit_background(read_case(case_file))
+    console.say(f"{summaries.of_background(fit)}\n{fit.message}")
+    return fit.success
+
+
+def paper(console: Console, out: Path, quick: bool) -> bool:
+    """Reproduce the paper's table and figures."""
+    from fastdot.studies.paper import run
+
+    outputs.check_folder(out)
+    console.say(f"{run(out, quick=quick, progress=console.note)}\nWritten to {out}.")
+    return True
+
+
+def _medium(case: Case, probe: fd.Probe) -> fd.Medium:
+    """The case's medium, unless its grid is so large that even making its images would be a waste."""
+    memory.require(memory.simulation_bytes(case.grid, probe), "solving", case.grid)
+    return case.medium
+
+
+def _fit_background(case: Case) -> fd.Background:
+    plain = case.reference or case.data
+    return fd.fit_background(_medium(case, plain.probe), plain)
+
+
+def _corrected(case: Case, fit: fd.Background) -> tuple[fd.Medium, fd.Measurements]:
+    """The fitted medium and the data to go with it, which a reference or else that medium calibrates."""
+    if not fit.success:
+        warnings.warn(f"the background's fit failed, so [medium] is used as written. {fit.message}", stacklevel=1)
+        return case.medium, case.data
+    return fit.medium, case.data if case.reference else _calibrated(case.data, fit.medium)
+
+
+def _calibrated(data: fd.Measurements, medium: fd.Medium) -> fd.Measurements:
+    """The data without the instrument's gain and phase, of which each frequency has its own."""
+    values, model = data.values, fd.simulate(medium, data.probe).values
+    usable = (np.abs(values) > 0) & (model != 0)
+    factors = np.ones((len(values), 1, 1), dtype=complex)
+    for index in np.flatnonzero(usable.any(axis=(1, 2))):
+        ratios = values[index][usable[index]] / model[index][usable[index]]
+        factors[index] = np.median(np.abs(ratios)) * np.exp(1j * np.angle(np.sum(ratios / np.abs(ratios))))
+    sigma = None if data.sigma is None else data.sigma / np.abs(factors)
+    return fd.Measurements(data.probe, values / factors, sigma)
+
+
+def _report(console: Console, out: Path, result: fd.Result, summary: str, truth: np.ndarray | None) -> None:
+    outputs.write_result(out, result, summary, truth)
+    console.say(f"{summary}\nWritten to {out}. The picture is {out / 'image.png'}.")

@@ -1,0 +1,63 @@
+"""`fastdot inspect`: what a file holds, as the comments of a case file that runs."""
+
+from pathlib import Path
+from typing import Any
+
+import fastdot as fd
+from fastdot.cli import summaries
+from fastdot.cli.console import Console
+from fastdot.io.case import scans, syntax
+from fastdot.io.case.starter import guess_tissue
+
+USUAL_MHZ = 100.0
+USUAL_TISSUE = {"mua": 0.01, "musp": 1.0, "n": 1.37}
+
+
+def inspect(console: Console, reference: Path | None, **given: Any) -> bool:
+    """Say what a data file holds, and print a starter case file for it."""
+    scan = {key: value for key, value in given.items() if value is not None}
+    name = scans.format_of(scan)
+    if name == "fastdot" and isinstance(stored := fd.load(scan["file"]), fd.Result):
+        console.say(summaries.of_result(stored))
+        return True
+
+    wavelengths = fd.io.wavelengths(scan["file"]) if "wavelength" in scans.FORMAT_KEYS[name] else []
+    assumed = _assumptions(scan, name, wavelengths)
+    scan |= assumed
+    if name in scans.MESH_ENDINGS:
+        scan["mesh"] = scans.mesh_of(scan)
+    data = scans.read_scan(scan)
+    if reference is not None:
+        scans.read_scan(scans.inheriting({"file": reference}, scan))
+
+    guess = guess_tissue(data.probe, layout=name == "snirf")
+    tables = {
+        "grid": guess.grid(),
+        "medium": USUAL_TISSUE | ({"region": guess.region} if guess.region else {}),
+        "data": scan | ({} if guess.z is None else {"z": guess.z}),
+    }
+    tables["medium"]["fit_background"] = bool(data.probe.frequencies_mhz.any())  # 0 MHz cannot settle it
+    if reference is not None:
+        tables["reference"] = {"file": reference}
+    comments = [
+        f"{scan['file'].name}: measurements in the {name} format",
+        *([f"Wavelengths: {summaries.listed(wavelengths)} nm"] if wavelengths else []),
+        summaries.of_measurements(data),
+        "",
+        "Save this as a case file in the current folder, and check what is guessed:",
+        f"- the tissue is {guess.description}",
+        "- mua, musp and n are those of typical tissue; with fit_background, the first two are then fitted",
+        *(f"- {key} is {value:g}" for key, value in assumed.items()),
+        *([] if reference else ["Measured data needs a scan of the background alone: add --reference FILE."]),
+    ]
+    heading = "\n".join(f"# {line}".rstrip() for line in "\n".join(comments).splitlines())
+    console.say(f"{heading}\n\n{syntax.dumps(tables, Path()).rstrip()}")
+    return True
+
+
+def _assumptions(scan: scans.Scan, name: str, wavelengths: list[float]) -> dict[str, float]:
+    """Values for the keys without which the file cannot be read."""
+    usual = {"wavelength": wavelengths[0]} if wavelengths else {}
+    if name in scans.MESH_ENDINGS:
+        usual["frequency_mhz"] = 0.0 if name == "toast" and "phase" not in scan else USUAL_MHZ
+    return {key: value for key, value in usual.items() if key not in scan}
