@@ -45,8 +45,9 @@ class Scene:
     def draw_optodes(self, axes: Axes, shown: list[int]) -> None:
         """Mark the optodes' projections on the `shown` coordinates: the more of them, the smaller."""
         sources, detectors = (np.unique(p[:, shown], axis=0) for p in (self.sources, self.detectors))
-        size = float(np.clip(20 / np.sqrt(max(len(self.sources), len(self.detectors))), 2, 5))
-        style: dict[str, Any] = {"linestyle": "", "clip_on": False, "in_layout": False, "mew": size / 6}
+        crowd = max(len(sources), len(detectors)) * max(len(self.sources), len(self.detectors))
+        size = float(np.clip(20 / crowd**0.25, 2, 5))
+        style: dict[str, Any] = {"ls": "", "clip_on": False, "in_layout": False, "mew": size / 6, "zorder": 2.6}
         axes.plot(*detectors.T, "s", color="#2aa7e0", mfc="none", ms=1.5 * size, label="detectors", **style)
         axes.plot(*sources.T, "o", color="#e8491d", ms=0.75 * size, label="sources", **style)
 

@@ -1,0 +1,306 @@
+import errno
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import types
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import fastdot as fd
+from fastdot.cli import cluster, main, outputs
+from fastdot.inversion.result import Step
+from fastdot.io.case import read_case
+
+SLAB = """\
+[grid]
+shape = [30, 20]
+spacing = 2
+[medium]
+mua = 0.01
+musp = 1
+[probe]
+sources = { first = [6, 0], last = [54, 0], count = 10 }
+detectors = { first = [6, 40], last = [54, 40], count = 10 }
+frequencies_mhz = [0, 100]
+[[inclusion]]
+shape = "disc"
+centre = [36, 20]
+radius = 7
+mua = 0.02
+[noise]
+level = 0.005
+"""
+RING = """\
+[grid]
+shape = [84, 84]
+spacing = 1
+origin = -42
+[medium]
+mua = {mua}
+musp = {musp}
+n = 1.33
+region = {{ shape = "disc", centre = [0, 0], radius = 41 }}
+[data]
+file = '{folder}/anom.paa'
+frequency_mhz = 100
+wavelength = {nm}
+[reference]
+file = '{folder}/homog.paa'
+"""
+
+
+@pytest.fixture
+def fastdot(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds slab.toml, and give its status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    Path("slab.toml").write_text(SLAB)
+
+    def run(line, *more):
+        return main([*line.split(), *map(str, more)]), *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    """The folder that simulating the slab gives."""
+    folder = tmp_path_factory.mktemp("slab")
+    (folder / "slab.toml").write_text(SLAB)
+    assert main(["simulate", str(folder / "slab.toml"), "--out", str(folder / "scan")]) == 0
+    return folder / "scan"
+
+
+def edited(scan, old, new):
+    """The scan's own case file, changed and saved in the current folder."""
+    text = (scan / "invert.toml").read_text().replace('"data.npz"', f"'{scan / 'data.npz'}'")
+    Path("case.toml").write_text(text.replace(old, new))
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def raising(error):
+    def call(*_, **__):
+        raise error
+
+    return call
+
+
+def assert_one_line(outcome, status, words):
+    assert outcome[:2] == (status, "")
+    assert re.fullmatch(f"fastdot: .*{words}.*\n", outcome[2])
+
+
+def test_the_module_runs_as_the_command_and_passes_on_its_status():
+    ended = subprocess.run([sys.executable, "-m", "fastdot", "nonsense"], capture_output=True, text=True)
+    assert_one_line((ended.returncode, ended.stdout, ended.stderr), 2, "invalid choice")
+
+
+def test_version_and_help_exit_with_0(fastdot):
+    assert fastdot("--version") == (0, f"fastdot {fd.__version__}\n", "")
+    status, out, _ = fastdot("invert --help")
+    assert (status, "--checkpoint" in out) == (0, True)
+
+
+def test_simulate_writes_the_librarys_values_with_the_noise_asked_for(scan):
+    case, data = read_case(scan.parent / "slab.toml"), fd.load(scan / "data.npz")
+    exact = fd.simulate(case.medium, case.probe, mua=case.true_mua).values
+    assert np.sqrt(np.mean(np.abs(data.values / exact - 1) ** 2)) == pytest.approx(0.005, rel=0.2)
+    np.testing.assert_allclose(fd.io.read_table(scan / "data.csv").values, data.values)
+    assert {path.name for path in scan.iterdir()} | {"truth.nii"} == set(outputs.SIMULATION_FILES)
+
+
+def test_invert_finds_what_simulate_hid_and_reports_it(fastdot, scan):
+    status, out, err = fastdot("invert --out found --checkpoint state.npz", scan / "invert.toml")
+    assert status == 0
+    assert "fitting: step" in err
+    numbers = re.search(r"Inclusion 1: centroid \((.*), (.*)\) mm, area (.*) mm\^2, absorption (.*) /mm", out)
+    assert list(map(float, numbers.groups())) == pytest.approx([36, 20, np.pi * 7**2, 0.02], rel=0.3)
+    assert Path("found/summary.txt").read_text("utf-8") in out
+    assert {path.name for path in files("found")} | {"image.nii", "view.png"} == set(outputs.RESULT_FILES)
+    assert Path("state.npz").exists()
+    assert numbers[0] in fastdot("inspect found/result.npz")[1]
+
+    edited(scan, "[invert]", "[invert]\nstart = 'found/result.npz'")
+    np.testing.assert_array_equal(read_case("case.toml").options["start"], fd.load("found/result.npz").parameters)
+
+
+def test_a_fit_that_fails_exits_with_1_and_still_writes_its_files(fastdot, scan):
+    edited(scan, "[data]", "[data]\nrelative_sigma = 0.0005")
+    status, out, _ = fastdot("invert case.toml --out found")
+    assert (status, out.startswith("No success")) == (1, True)
+    assert not fd.load("found/result.npz").success
+    assert Path("found/image.png").exists()
+
+
+def test_the_background_is_fitted_and_its_gain_and_phase_are_taken_out_of_the_data(fastdot):
+    case = read_case("slab.toml")
+    probe = fd.Probe(case.probe.sources, case.probe.detectors, [100, 200])
+    exact = fd.simulate(fd.Medium(case.grid, 0.006, 1.2), probe).values
+    measured = exact * np.reshape([100 * np.exp(-0.5j), 25 * np.exp(2j)], (2, 1, 1))
+    fd.Measurements(probe, measured, 0.01 * np.abs(measured)).save("plain.npz")
+    Path("case.toml").write_text(SLAB.split("[probe]")[0] + "fit_background = true\n[data]\nfile = 'plain.npz'")
+    status, out, _ = fastdot("background case.toml")
+    fitted = re.search(r"mua = (.*) /mm, musp = (.*) /mm, gain (.*), phase (.*) degrees", out).groups()
+    assert (status, list(map(float, fitted))) == (0, pytest.approx([0.006, 1.2, 50, -28.6], rel=0.01))
+
+    status, out, _ = fastdot("invert case.toml --out found")
+    assert (status, "No inclusion was found" in out) == (0, True)
+    np.testing.assert_allclose(fd.load("found/result.npz").data.values, exact, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("nm", "mua", "musp", "centre"),
+    [(849, 0.0078, 0.86, (-15.3, -0.9)), (808, 0.006, 0.94, (-14.0, -0.8)), (761, 0.0061, 1.0, (-10.9, -0.3))],
+)
+def test_a_case_file_finds_the_ring_phantoms_absorber(fastdot, public_data, nm, mua, musp, centre):
+    Path("ring.toml").write_text(RING.format(folder=public_data / "ring_phantom", nm=nm, mua=mua, musp=musp))
+    assert fastdot("invert ring.toml --out ring")[0] == 0
+    result = fd.load("ring/result.npz")
+    centroid = result.grid.positions(np.flatnonzero(result.inclusion)).mean(axis=0)
+    assert np.linalg.norm(centroid - centre) < 5
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "required"),
+        ("invert slab.toml", "required: --out"),
+        ("demo --fast", "unrecognized arguments: --fast"),
+        ("invert absent.toml --out new", "cannot read absent.toml"),
+        ("invert slab.toml --out new", r"the table \[data\] is missing"),
+        ("simulate slab.toml --out slab.toml", "slab.toml is a file"),
+        ("demo --out slab.toml/deeper", "slab.toml is a file"),
+        ("inspect slab.toml", "cannot tell the format"),
+        ("inspect slab.toml --format snirf", "slab.toml"),
+        ("inspect . --wavelength red", "invalid float"),
+    ],
+)
+def test_bad_input_is_one_line_and_leaves_nothing_behind(fastdot, line, words):
+    assert_one_line(fastdot(line), 2, words)
+    assert [path.name for path in Path().iterdir()] == ["slab.toml"]
+
+
+def test_what_the_library_refuses_is_one_line_too(fastdot):
+    Path("far.toml").write_text(SLAB.replace("last = [54, 40]", "last = [54, 400]"))
+    assert_one_line(fastdot("simulate far.toml --out new"), 2, "outside")
+
+
+def test_a_grid_past_the_memory_is_refused(fastdot, monkeypatch):
+    monkeypatch.setenv("FASTDOT_MEMORY_GIB", "1")
+    Path("huge.toml").write_text(SLAB.replace("[30, 20]", "[15000, 15000]"))
+    assert_one_line(fastdot("simulate huge.toml --out new"), 2, "GiB of memory")
+
+
+def test_an_unwritable_folder_is_found_before_the_work(fastdot, monkeypatch):
+    # Permissions do not bind the superuser, who may be running this.
+    monkeypatch.setattr(tempfile, "TemporaryFile", raising(OSError(errno.EACCES, "Permission denied")))
+    monkeypatch.setattr(fd, "simulate", raising(AssertionError("the work began")))
+    assert_one_line(fastdot("simulate slab.toml --out new"), 2, "cannot write to --out new: Permission denied")
+
+
+def test_an_input_is_never_overwritten(fastdot):
+    Path("invert.toml").write_text(SLAB)
+    assert_one_line(fastdot("simulate invert.toml --out ."), 2, "is an input of this run")
+    assert Path("invert.toml").read_text() == SLAB
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "words"),
+    [
+        (KeyboardInterrupt(), 130, "interrupted"),
+        (fd.ConvergenceError("the residual\nis 0.3"), 1, "did not converge: the residual is 0.3"),
+        (MemoryError(), 2, "out of memory"),
+    ],
+)
+def test_a_run_that_is_cut_short_ends_in_one_line_and_keeps_the_old_files(
+    fastdot, scan, monkeypatch, error, status, words
+):
+    before = files(scan)
+    monkeypatch.setattr(fd, "invert", raising(error))
+    assert_one_line(fastdot("invert --out", scan, scan / "invert.toml"), status, words)
+    assert files(scan) == before
+
+
+def test_a_full_disk_leaves_the_old_picture(fastdot, monkeypatch):
+    def write_half(_, path, **__):
+        path.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    Path("data.png").write_text("old")
+    monkeypatch.setattr(Figure, "savefig", write_half)
+    status, _, err = fastdot("simulate slab.toml --out .")
+    assert (status, Path("data.png").read_text()) == (2, "old")
+    assert err.endswith("\nfastdot: error: cannot write data.png: No space left on device\n")
+
+
+@pytest.mark.parametrize("begins", [True, False])
+def test_a_warning_is_one_line_or_part_of_the_error_that_follows_at_once(fastdot, scan, monkeypatch, begins):
+    def doubting(*_, progress, **__):
+        for _ in range(2):
+            warnings.warn("are the lengths\nin cm?", stacklevel=1)
+        if begins:
+            progress(Step(0, 0, 2.0, 1, 0, 0, 0.0))
+        raise fd.InputError("no good")
+
+    monkeypatch.setattr(fd, "invert", doubting)
+    err = fastdot("invert --out new", scan / "invert.toml")[2]
+    assert err.count("in cm") == 1
+    if begins:
+        assert err.startswith("fastdot: warning: are the lengths in cm?\n")
+    else:
+        assert err == "fastdot: error: no good (warning: are the lengths in cm?)\n"
+
+
+def test_inspect_describes_the_ring_phantom_and_its_starter_finds_the_absorber(fastdot, public_data):
+    ring = public_data / "ring_phantom"
+    _, out, _ = fastdot("inspect --wavelength 808 --reference", ring / "homog.paa", ring / "anom.paa")
+    for fact in ("661, 761, 785, 808, 826, 849 nm", "16 sources and 16 detectors", "240 of 256", "radius 41 mm"):
+        assert fact in out
+    Path("ring.toml").write_text(out, "utf-8")
+    assert fastdot("invert ring.toml --out ring")[0] == 0
+    assert fd.load("ring/result.npz").pieces()[0].centroid == pytest.approx((-14.0, -0.8), abs=5)
+
+
+@pytest.mark.parametrize(("name", "axes"), [("snirf/Simple_Probe.snirf", 3), ("toast_formats/fmod_real_direct.fem", 2)])
+def test_the_starter_for_a_public_file_has_its_optodes_on_the_tissue(fastdot, public_data, name, axes):
+    Path("case.toml").write_text(fastdot("inspect", public_data / name)[1], "utf-8")
+    case = read_case("case.toml")
+    assert case.grid.ndim == axes
+    assert np.all(fd.simulate(case.medium, case.probe).values.real > 0)
+
+
+def test_paper_passes_on_its_options_and_prints_the_table(fastdot, monkeypatch):
+    def run(out, *, quick, progress):
+        progress("Example 1")
+        return f"| {out} | {quick} |"
+
+    monkeypatch.setitem(sys.modules, "fastdot.studies.paper", types.SimpleNamespace(run=run))
+    status, out, err = fastdot("paper --quick")
+    assert (status, out.splitlines()[0], err) == (0, "| fastdot-paper | True |", "Example 1\n")
+
+
+def test_a_scheduler_in_the_case_file_does_the_solves(fastdot, scan):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as local:
+        Path("case.toml").write_text(f"{SLAB}[dask]\nscheduler = '{local.scheduler_address}'")
+        assert fastdot("simulate case.toml --out new")[0] == 0
+        assert local.scheduler.n_tasks > 0
+    np.testing.assert_allclose(fd.load("new/data.npz").values, fd.load(scan / "data.npz").values, rtol=1e-5)
+
+
+def test_a_scheduler_that_does_not_answer_is_bad_input(fastdot, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "PATIENCE", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        assert_one_line(fastdot("simulate slab.toml --out new --scheduler", address), 2, "cannot reach")
