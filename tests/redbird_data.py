@@ -1,9 +1,10 @@
-"""Scans of a slab from Redbird, a finite-element code that shares nothing with ours but the equation."""
+"""Meshes for Redbird, and its scans of a slab. That finite-element code shares only the equation with ours."""
 
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-import pytest
+from scipy.spatial import Delaunay
 
 import fastdot as fd
 
@@ -22,9 +23,17 @@ class Case(NamedTuple):
 
 def box_mesh(sides, element):
     """Nodes on a lattice with about this step, and six tetrahedra, numbered from 1, in each of its cells."""
-    iso2mesh = pytest.importorskip("iso2mesh")
-    node, elem = iso2mesh.meshgrid6(*(np.linspace(0, side, round(side / element) + 1) for side in sides))
-    return np.array(node, float), np.array(elem, int)
+    axes = [np.linspace(0, side, round(side / element) + 1) for side in sides]
+    node = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    numbers = 1 + np.arange(node.size // 3).reshape(node.shape[:3])
+    walks = [np.cumsum((0, *steps)) for steps in permutations(np.array(numbers.strides) // numbers.itemsize)]
+    return node.reshape(-1, 3), (numbers[:-1, :-1, :-1].reshape(-1, 1, 1) + walks).reshape(-1, 4)
+
+
+def spiral(count):
+    """Unit vectors that are spread evenly over all directions."""
+    z, angle = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
 
 
 def face_optodes(sides, counts, z, margin=0.15):
@@ -49,6 +58,26 @@ def slab_cfg(sides, element, source_counts, detector_counts, frequency_mhz, mua=
     }
 
 
+def ball_cfg(radius, core, element, sources, detectors, frequency_mhz):
+    """A cfg of a ball with a core that absorbs twice as much and scatters more. Its nodes lie on shells."""
+    radii = np.linspace(0, radius, round(radius / element) + 1)[1:]
+    node = np.concatenate([np.zeros((1, 3)), *(r * spiral(round(4 * np.pi * (r / element) ** 2)) for r in radii)])
+    elem = Delaunay(node).simplices
+    in_core = np.linalg.norm(node, axis=1)[elem].max(axis=1) < core + element / 2
+    lit, read = spiral(sources), -spiral(detectors)[:, [2, 0, 1]]
+    return {
+        "node": node,
+        "elem": elem + 1,
+        "seg": 1 + in_core,
+        "prop": np.array([[0, 0, 1, 1], [0.008, 10, 0.9, INDEX], [0.016, 13, 0.9, INDEX]]),
+        "srcpos": radius * lit,
+        "srcdir": -lit,
+        "detpos": radius * read,
+        "detdir": -read,
+        "omega": 2e6 * np.pi * frequency_mhz,
+    }
+
+
 def slab_case(
     sides=(60, 60, 30), balls=((24, 33, 15, 7),), *, contrast=3.0, optodes=6, element=2.0, mua=0.008, musp=1.0, seed=0
 ):
@@ -56,8 +85,10 @@ def slab_case(
 
     Each face has `optodes` × `optodes`. The values carry 0.1% of noise and no sigma. Redbird reads 1/(μa + μs′)
     under the surface, where the probe's detectors lie on it: the ratio of the two scans hardly feels that.
+    It needs redbirdpy, so a test calls `pytest.importorskip` first.
     """
-    redbird = pytest.importorskip("redbirdpy")
+    import redbirdpy as redbird
+
     cfg, _ = redbird.meshprep(slab_cfg(sides, element, (optodes,) * 2, (optodes,) * 2, 100, mua, musp))
     probe, rng = fd.Probe(cfg["srcpos"], cfg["detpos"], [100]), np.random.default_rng(seed)
 

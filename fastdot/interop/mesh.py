@@ -32,6 +32,11 @@ class Mesh:
         """The edge of a cube that holds six elements of mean volume: a lattice has about as many cubes as nodes."""
         return float(np.cbrt(6 * self.volume / len(self.elements)))
 
+    @property
+    def curved_faces(self) -> np.ndarray:
+        """The faces of the surface that no face of the grid stands for. A box has none."""
+        return self.faces[~self._on_flat_sides.any(axis=(1, 2))]
+
     def nearest_faces(self, points: np.ndarray) -> np.ndarray:
         """For each point, the face of the surface whose centre is nearest."""
         centres = self._corners.mean(axis=1)
@@ -49,8 +54,7 @@ class Mesh:
         The function is linear in each element e, with the values table[rows[e, k]] at its corner k.
         A uniform function comes back as one number a column, and the region of a box as None.
         """
-        curved = self.faces[~self._on_flat_sides.any(axis=(1, 2))]
-        uniform = not np.ptp(table, axis=0).any()
+        curved, uniform = self.curved_faces, not np.ptp(table, axis=0).any()
         if uniform and not len(curved):
             return table[0], None
         points, inside = self.nodes - grid.origin, np.zeros(grid.shape, bool)

@@ -5,6 +5,7 @@ import numpy as np
 from fastdot.kernels.jit import kernel
 
 Vector = tuple[float, float, float]
+Span = tuple[int, int]
 
 _SAMPLES = 3  # along each axis of a voxel; odd, so that its centre is one of them
 _EDGE = 1e-9  # rounding must not let a sample fall between two elements
@@ -26,13 +27,13 @@ def _cross(a: Vector, b: Vector) -> Vector:
 
 
 @kernel
-def _span(points: np.ndarray, corners: np.ndarray, axis: int, margin: float, step: float, count: int) -> range:
-    """The i below `count` for which (i + ½)·step is within `margin` of the corners' extent along an axis."""
+def _span(points: np.ndarray, corners: np.ndarray, axis: int, margin: float, step: float, count: int) -> Span:
+    """The start and stop of the i below `count` for which (i + ½)·step is within `margin` of the corners' extent."""
     low, high = np.inf, -np.inf
     for corner in corners:
         low, high = min(low, points[corner, axis]), max(high, points[corner, axis])
     first, last = np.ceil((low - margin) / step - 0.5), np.floor((high + margin) / step - 0.5)
-    return range(max(int(first), 0), min(int(last) + 1, count))
+    return max(int(first), 0), min(int(last) + 1, count)
 
 
 @kernel
@@ -82,20 +83,22 @@ def sample_elements(
         a = points[corners[0]]
         u, v, w = _between(a, points[corners[1]]), _between(a, points[corners[2]]), _between(a, points[corners[3]])
         across_u, across_v, across_w = _cross(v, w), _cross(w, u), _cross(u, v)
-        if not (volume := _dot(u, across_u)):
+        volume = _dot(u, across_u)
+        if volume == 0:
             continue
         scale = 1 / volume
         along_y = _span(points, corners, 1, _EDGE, step, _SAMPLES * inside.shape[1])
         along_z = _span(points, corners, 2, _EDGE, step, _SAMPLES * inside.shape[2])
-        for i in _span(points, corners, 0, _EDGE, step, _SAMPLES * inside.shape[0]):
-            for j in along_y:
-                for k in along_z:
+        for i in range(*_span(points, corners, 0, _EDGE, step, _SAMPLES * inside.shape[0])):
+            for j in range(*along_y):
+                for k in range(*along_z):
                     p = ((i + 0.5) * step - a[0], (j + 0.5) * step - a[1], (k + 0.5) * step - a[2])
                     s, t, r = scale * _dot(p, across_u), scale * _dot(p, across_v), scale * _dot(p, across_w)
                     if min(s, t, r, 1 - s - t - r) < -_EDGE:
                         continue
                     x, y, z = i // _SAMPLES, j // _SAMPLES, k // _SAMPLES
-                    inside[x, y, z] |= i % _SAMPLES == j % _SAMPLES == k % _SAMPLES == middle
+                    if i % _SAMPLES == middle and j % _SAMPLES == middle and k % _SAMPLES == middle:
+                        inside[x, y, z] = True
                     for column in range(table.shape[1]):
                         first = table[rows[e, 0], column]
                         sums[x, y, z, column] += (
@@ -123,16 +126,18 @@ def lower_to_triangles(
         a, b, c = points[corners[0]], points[corners[1]], points[corners[2]]
         ab, ac, bc = _between(a, b), _between(a, c), _between(b, c)
         normal = _cross(ab, ac)
-        if not (size := _dot(normal, normal)):
+        size = _dot(normal, normal)
+        if size == 0:
             continue
         toward_b, toward_c = _cross(ac, normal), _cross(normal, ab)
         along_y = _span(points, corners, 1, reach, spacing[1], squared.shape[1])
         along_z = _span(points, corners, 2, reach, spacing[2], squared.shape[2])
-        for i in _span(points, corners, 0, reach, spacing[0], squared.shape[0]):
-            for j in along_y:
-                for k in along_z:
+        for i in range(*_span(points, corners, 0, reach, spacing[0], squared.shape[0])):
+            for j in range(*along_y):
+                for k in range(*along_z):
                     p = ((i + 0.5) * spacing[0] - a[0], (j + 0.5) * spacing[1] - a[1], (k + 0.5) * spacing[2] - a[2])
-                    if (gap := _dot(p, normal) ** 2 / size) >= squared[i, j, k]:
+                    gap = _dot(p, normal) ** 2 / size
+                    if gap >= squared[i, j, k]:
                         continue
                     s, t = _dot(p, toward_b), _dot(p, toward_c)
                     if min(s, t, size - s - t) < 0:  # the foot of the perpendicular misses the triangle

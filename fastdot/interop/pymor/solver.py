@@ -5,7 +5,6 @@ from typing import Any
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockDiagonalOperator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.solvers.default import DefaultSolver
 from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
@@ -30,7 +29,7 @@ class StencilSolver(Solver):
         try:
             solve = factorized(getattr(assembled, "matrix", None), self.shape)
         except InputError:
-            return DefaultSolver().solve(assembled.with_(solver=None), V, return_info=True)
+            return assembled.with_(solver=None).apply_inverse(V, return_info=True)
         given = V.to_numpy()
         solution = solve(given)
         solution += solve(given - assembled.matrix @ solution)  # a small residual does not protect a weak detector

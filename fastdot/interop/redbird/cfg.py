@@ -13,8 +13,8 @@ from fastdot.problem.probe import HIGHEST_MHZ
 
 _DEFAULT_INDEX = 1.37  # Redbird's, where `prop` or `bulk` gives none
 _UNSUPPORTED = {
-    "wide-field sources": ("widesrc", "widesrcid", "srcpattern"),
-    "wide-field detectors": ("widedet", "widedetid", "detpattern"),
+    "wide-field sources": ("widesrc", "widesrcid"),
+    "wide-field detectors": ("widedet", "widedetid"),
     "Monte Carlo runs": ("nphoton",),
     "time-domain runs": ("tstep",),
     "microwave (Helmholtz) problems": ("helmholtz", "bulkprop"),

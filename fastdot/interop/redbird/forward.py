@@ -18,7 +18,8 @@ from fastdot.problem.medium import fresnel_reflection
 from fastdot.solvers.threads import thread_map
 
 _COARSEST = 2.0  # mm; larger elements may still describe the shape well, but larger voxels do not
-_ACCURACY = 1e-4  # of each value: far below the error of either discretization
+_BOX_REFINEMENT = 0.8  # a box is solved so fast that its voxels can be smaller than its elements
+_ACCURACY = 1e-3  # of each value, at the worst: far below the error of either discretization
 _WATCHED = 300  # nodes, spread over the mesh, that are held to that accuracy along with the detectors
 _OUTSIDE = 0.1  # voxels; the surface on the grid is within this of the mesh's
 _NODES_AT_A_TIME = 1024  # their fields stay in cache
@@ -33,8 +34,8 @@ def runforward(
     """Take the place of `redbirdpy.runforward`: detval[detector, source] and phi[node, source then detector].
 
     Both are real if `omega` is 0 or absent. `cfg` need not have been through `meshprep`, and is left as it is.
-    `spacing` is the voxel size in mm: by default the elements' size, but at most 2 mm. Redbird's solver
-    `options` are accepted and have no effect. What is not supported raises `InputError`.
+    `spacing` is the voxel size in mm: by default the elements' size up to 2 mm, or 0.8 of that for a box.
+    Redbird's solver `options` are accepted and have no effect. What is not supported raises `InputError`.
     """
     for name, value in options.items():
         if name not in _IGNORED and not (name == "return_jacobian" and not value):
@@ -55,8 +56,9 @@ def runforward(
 
 
 def _grid(mesh: Mesh, spacing: float | None, points: np.ndarray) -> Grid:
-    step = min(mesh.element_size, _COARSEST) if spacing is None else number(spacing, "spacing", least=1e-6)
-    grid = mesh.grid(step)
+    if spacing is None:
+        spacing = min(mesh.element_size, _COARSEST) * (1 if len(mesh.curved_faces) else _BOX_REFINEMENT)
+    grid = mesh.grid(number(spacing, "spacing", least=1e-6))
     needed = memory.simulation_bytes(grid, Probe(points, points, 0))
     needed += _FIELD_BYTES * len(points) * max(grid.size, len(mesh.nodes))
     memory.require(needed, "runforward", grid, ", and check that the nodes are in mm")

@@ -1,0 +1,94 @@
+"""The adapters beside what they replace. A gain is the peer's wall time over ours, in one run."""
+
+import importlib
+import logging
+import sys
+import time
+from pathlib import Path
+
+import fastdot as fd
+from fastdot.interop.pymor import lti_model
+from fastdot.interop.redbird import runforward
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))  # the meshes are those whose accuracy is tested
+
+from redbird_data import ball_cfg, slab_cfg
+
+
+def peer(name):
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise NotImplementedError(f"{name} is not installed") from error
+
+
+def seconds(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def mesh_cfg(mesh):
+    """Elements of 1.5 mm, 64 sources and 63 detectors at 70 MHz."""
+    if mesh == "slab":
+        return slab_cfg((60, 48, 30), 1.5, (8, 8), (9, 7), 70)
+    return ball_cfg(24, 18, 1.5, 64, 63, 70)
+
+
+class Runforward:
+    params = ["slab", "two-tissue ball"]
+    param_names = ["mesh"]
+    timeout = 300
+
+    def setup(self, mesh):
+        self.cfg = mesh_cfg(mesh)
+        runforward(self.cfg)
+
+    def time_runforward(self, mesh):
+        runforward(self.cfg)
+
+
+class AgainstRedbird:
+    """Redbird solves with Pardiso. Its `meshprep`, which we do not need, is not counted."""
+
+    params, param_names, timeout = Runforward.params, Runforward.param_names, Runforward.timeout
+    unit = "times as fast"
+
+    def setup(self, mesh):
+        peer("pypardiso")
+        self.redbird = peer("redbirdpy")
+        self.cfg, _ = self.redbird.meshprep(mesh_cfg(mesh))
+        self.redbird.runforward(self.redbird.meshprep(slab_cfg((9, 9, 9), 3, (1, 1), (1, 1), 70))[0])
+        runforward(self.cfg)
+
+    def track_gain(self, mesh):
+        ours = seconds(runforward, self.cfg)
+        return seconds(self.redbird.runforward, self.cfg) / ours
+
+
+class AgainstPymorsSolver:
+    """The same 20³ matrices in our model and in a plain one, which solves with SuperLU."""
+
+    params = ["balanced truncation", "IRKA"]
+    param_names = ["reductor"]
+    timeout = 300
+    unit = "times as fast"
+
+    def setup(self, reductor):
+        plain = peer("pymor.models.iosys").LTIModel.from_matrices
+        logging.getLogger("pymor").setLevel(logging.WARNING)
+        medium = fd.Medium(fd.Grid((20, 20, 20), (3.2, 3.2, 2.5)), 0.005, 1.0)
+        probe = fd.Probe([[20, 20, 0], [44, 40, 0]], [[22, 40, 50], [54, 54, 50]], 100)
+        self.reduce(lti_model(medium, probe), reductor)
+        self.model = model = lti_model(medium, probe)  # a new one, since pyMOR keeps a model's Gramians
+        self.plain = plain(model.A.matrix.tocsc(), model.B.matrix, model.C.matrix)
+
+    @staticmethod
+    def reduce(model, reductor):
+        if reductor == "IRKA":
+            return peer("pymor.reductors.h2").IRKAReductor(model).reduce(10, maxit=3)
+        return peer("pymor.reductors.bt").BTReductor(model).reduce(30)
+
+    def track_gain(self, reductor):
+        ours = seconds(self.reduce, self.model, reductor)
+        return seconds(self.reduce, self.plain, reductor) / ours
