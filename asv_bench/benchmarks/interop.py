@@ -86,7 +86,7 @@ class AgainstPymorsSolver:
     @staticmethod
     def reduce(model, reductor):
         if reductor == "IRKA":
-            return peer("pymor.reductors.h2").IRKAReductor(model).reduce(10, maxit=3)
+            return peer("pymor.reductors.h2").IRKAReductor(model).reduce(2, maxit=2)
         return peer("pymor.reductors.bt").BTReductor(model).reduce(30)
 
     def track_gain(self, reductor):
