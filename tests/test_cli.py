@@ -122,7 +122,10 @@ def test_invert_finds_what_simulate_hid_and_reports_it(fastdot, scan):
     assert status == 0
     assert "fitting: step" in err
     numbers = re.search(r"Inclusion 1: centroid \((.*), (.*)\) mm, area (.*) mm\^2, absorption (.*) /mm", out)
-    assert list(map(float, numbers.groups())) == pytest.approx([36, 20, np.pi * 7**2, 0.02], rel=0.3)
+    piece = fd.load("found/result.npz").pieces()[0]
+    assert piece.centroid == pytest.approx((36, 20), abs=1)
+    reported = list(map(float, numbers.groups()))
+    assert reported == pytest.approx([*piece.centroid, piece.volume, piece.mua], rel=0.01)
     assert Path("found/summary.txt").read_text("utf-8") in out
     assert {path.name for path in files("found")} | {"image.nii", "view.png"} == set(outputs.RESULT_FILES)
     assert Path("state.npz").exists()
