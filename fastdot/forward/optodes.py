@@ -10,6 +10,7 @@ from fastdot.forward.operator import Operator, face_reflection
 from fastdot.problem import Probe
 
 _SLACK = 4.0  # mm, or two voxels if more: how far outside an optode may be and still move to the surface
+_READING_DEPTHS = (0.5, 1.0)  # voxels; under a flat surface the first is that of the nearest centres
 _SNAP = 1e-9  # voxels: nearer than this to a centre is on it
 
 
@@ -75,11 +76,13 @@ def _rows(operator: Operator, points: np.ndarray) -> sparse.csr_array:
     diffusion, inside = medium.diffusion[nearest], operator.inside.ravel()
     voxels, shares, factor = _corners(operator, points, diffusion)
     if operator.surface:
-        # Where some corners lie outside, read the field one voxel under the surface and extrapolate.
+        # Where some corners lie outside, read the field a little deeper, where none does, and extrapolate.
         depth, normals = operator.surface.at(points)
         step, length = np.linalg.norm(normals * grid.spacing, axis=1), 2 * medium.reflection * diffusion
-        sink = np.where(((shares > 0) & ~inside[voxels]).any(axis=1), np.maximum(step - depth, 0), 0)
-        voxels, shares, factor = _corners(operator, points - sink[:, None] * normals, diffusion)
+        sink = np.zeros(len(points))
+        for target in _READING_DEPTHS:
+            sink = np.where(((shares > 0) & ~inside[voxels]).any(axis=1), np.maximum(target * step - depth, 0), sink)
+            voxels, shares, factor = _corners(operator, points - sink[:, None] * normals, diffusion)
         factor *= np.maximum(depth + length, length) / np.maximum(depth + sink + length, length)
         shares *= inside[voxels]
         lost = ~shares.any(axis=1)

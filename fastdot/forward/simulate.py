@@ -1,5 +1,6 @@
 """The forward model's public functions."""
 
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 
@@ -10,6 +11,7 @@ from scipy import sparse
 from fastdot.forward import memory, optodes
 from fastdot.forward.operator import Operator
 from fastdot.forward.solves import Reading, System
+from fastdot.forward.units import geometry_doubts
 from fastdot.problem import Measurements, Medium, Probe
 from fastdot.problem.checks import instance, number
 from fastdot.problem.probe import checked_frequencies
@@ -47,7 +49,14 @@ def simulate(
     grid = medium.grid
     memory.require(memory.simulation_bytes(grid, probe), "simulating", grid, ", or fewer optodes at a time")
     absorption = None if mua is None else grid.coefficient(mua, "mua")
+    for doubt in geometry_doubts(medium, probe):
+        warnings.warn(doubt, stacklevel=2)
     system = System(medium, mua=absorption, solver=solver, executor=executor)
+    return Measurements(probe, transfer(system, probe, progress))
+
+
+def transfer(system: System, probe: Probe, progress: Callable[[int, int], None] | None = None) -> np.ndarray:
+    """values[frequency, detector, source], for arguments that are checked already."""
     sources, detectors = optodes.weights(system.operator, probe)
     swapped = detectors.shape[0] < sources.shape[0]  # the matrix is symmetric, so solve for the fewer
     if swapped:
@@ -61,4 +70,4 @@ def simulate(
             progress(done, total)
 
     values = [system.solve(f, sources, Reading(detectors), advance=advance)[0] for f in probe.frequencies_mhz]
-    return Measurements(probe, np.swapaxes(values, 1, 2) if swapped else values)
+    return np.swapaxes(values, 1, 2) if swapped else np.array(values)

@@ -4,7 +4,9 @@ import numpy as np
 
 from fastdot.problem import Medium
 
-_SMOOTHING = 1.2  # voxels; enough to round off a staircase, and a flat surface stays where it is
+_NARROW = 1.2  # voxels; this smoothing rounds off a single step
+_WIDE = 6.0  # voxels; this one also evens out the long treads of a gentle slope
+_TREAD, _EDGE = 0.5, 0.6  # voxels that smoothing moves a staircase at the most, and an edge at the least
 
 
 class Surface:
@@ -54,8 +56,23 @@ def _distance(medium: Medium) -> np.ndarray:
         # The surface lies half a voxel short of the nearest centre on its other side.
         voxels = abs(nearest[:, side] - np.array(np.nonzero(side))).max(axis=0)
         distance[side] = sign * across[side] * (1 - 0.5 / voxels)
-    margin = 4
-    extended = np.pad(distance, margin, mode="reflect", reflect_type="odd")
-    smooth = ndimage.gaussian_filter(extended, _SMOOTHING, radius=margin)[(slice(margin, -margin),) * inside.ndim]
+    narrow, wide = _smoothed(distance, _NARROW), _smoothed(distance, _WIDE)
+    wide += _smoothed(distance - wide, _WIDE)  # gives back what smoothing takes from a curved surface
+    smooth, step = distance, max(spacing)
+    for smoother, width in ((narrow, _NARROW), (wide, _WIDE)):
+        # Where a filter moves the surface by more than a staircase accounts for, it is rounding off a real edge.
+        moved = ndimage.maximum_filter(abs(smoother - smooth) * (abs(distance) < 2 * step), round(4 * width) | 1)
+        smooth = smooth + (smoother - smooth) * np.clip((_EDGE - moved / step) / (_EDGE - _TREAD), 0, 1)
     least = 0.01 * min(spacing)
     return np.where(inside, np.minimum(smooth, -least), np.maximum(smooth, least))
+
+
+def _smoothed(image: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian filter that leaves a linear function as it is, up to the grid's faces."""
+    from scipy.ndimage import gaussian_filter1d
+
+    margin = round(3.4 * width)
+    for _ in range(image.ndim):  # each pass filters the last axis and then makes it the first
+        extended = np.pad(image, [(0, 0)] * (image.ndim - 1) + [(margin, margin)], "reflect", reflect_type="odd")
+        image = np.moveaxis(gaussian_filter1d(extended, width, radius=margin)[..., margin:-margin], -1, 0)
+    return np.ascontiguousarray(image)

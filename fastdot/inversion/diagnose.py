@@ -12,13 +12,13 @@ import numpy as np
 from fastdot.forward.units import geometry_doubts
 from fastdot.problem import Measurements, Medium
 
-__all__ = ["doubts", "geometry_doubts"]
+__all__ = ["doubts", "geometry_doubts", "phase_doubts"]
 
 _DRAWS = 2000  # quotients a frequency: enough to settle a trend, and the work does not grow with the data
 _FEWEST = 6  # values; fewer show no trend
 _CLEAR = 5.0  # a value this many times its sigma has a phase that means something
 _COHERENT = 0.6  # the mean cosine of the phase errors, where each value is 40° off
-_FLAT = 0.08  # degrees taken as radians give 1/57 of the model's phases, and a background threefold off 1/3
+_FLAT = 0.2  # radians taken as degrees give 1/57 of the model's phases, and a background threefold off 1/3
 _STEEP = 3.5  # a background whose μa and μs′ are both threefold off changes the decay by less than this factor
 _PHASE_CHANGE = 0.1  # rad; noise of 1.7° in each value stays under this in nine closures out of ten
 _PHASE_TO_AMPLITUDE = 3.0  # neither an absorber nor noise moves the phase this much more than the log amplitude
@@ -53,17 +53,17 @@ def doubts(
     """
     if found := geometry_doubts(medium, data.probe):
         return found
+    return _decay_doubts(data, background_values, reference is None) or phase_doubts(data, reference, background_values)
+
+
+def phase_doubts(data: Measurements, reference: Measurements | None, model: np.ndarray) -> list[str]:
+    """Those of the doubts that concern the sign and the unit of the phases."""
     scans = {"data": data} if reference is None else {"data": data, "reference": reference}
-    usable = _usable(list(scans.values()), background_values)
-    if np.count_nonzero(usable) < _FEWEST:
-        return []
-    if doubt := _decay(data.values, background_values, _draw(usable)[0], calibrated=reference is None):
-        return [doubt]
-    usable &= (data.probe.frequencies_mhz > 0)[:, None, None]
+    usable = _usable(list(scans.values()), model) & (data.probe.frequencies_mhz > 0)[:, None, None]
     if np.count_nonzero(usable) < _FEWEST:
         return []
     levels = _draw(usable)
-    verdicts = {name: _phase_verdict(scan.values, background_values, levels) for name, scan in scans.items()}
+    verdicts = {name: _phase_verdict(scan.values, model, levels) for name, scan in scans.items()}
     if reference is not None and not _phases_part(data.values, reference.values, levels[-1]):
         # Every pair may have an offset of its own, which the reference cancels.
         verdicts = {name: verdict for name, verdict in verdicts.items() if verdict != _SCRAMBLED}
@@ -98,23 +98,26 @@ def _draw(usable: np.ndarray) -> list[_Quotients]:
     return [quotients, closures] if np.unique(closures.above).size >= 2 * _FEWEST else [quotients]
 
 
-def _decay(values: np.ndarray, model: np.ndarray, quotients: _Quotients, calibrated: bool) -> str | None:
+def _decay_doubts(data: Measurements, model: np.ndarray, calibrated: bool) -> list[str]:
     """A doubt if the light fades with distance at quite another rate than the model's."""
-    measured, expected = quotients.of(values).real, quotients.of(model).real
+    if np.count_nonzero(usable := _usable([data], model)) < _FEWEST:
+        return []
+    quotients = _draw(usable)[0]
+    measured, expected = quotients.of(data.values).real, quotients.of(model).real
     if quotients.trend(measured, expected) != 1 or expected.std() < 0.5:
-        return None
+        return []
     rate = measured @ expected / (expected @ expected)
     if rate > _STEEP:
-        return (
+        return [
             f"the amplitude falls with distance {rate:.2g} times as fast as in the model. "
             "Are the lengths in cm or m? The grid and the optodes must be in mm."
-        )
+        ]
     if rate < 1 / _STEEP and calibrated:  # an instrument may well turn up its gain for the far pairs
-        return (
+        return [
             f"the amplitude falls with distance {1 / rate:.2g} times as slowly as in the model. "
             "Are mua and musp in 1/cm? They must be in 1/mm, and lengths in mm."
-        )
-    return None
+        ]
+    return []
 
 
 _REVERSED = (
@@ -135,7 +138,8 @@ _SCRAMBLED = (
 def _phase_verdict(values: np.ndarray, model: np.ndarray, levels: list[_Quotients]) -> str | None:
     phases = [(level.of(values).imag, level.of(model).imag) for level in levels]
     measured, expected = (np.quantile(abs(phase), 0.75) for phase in phases[0])
-    if expected > 0.01 and measured < _FLAT * expected:
+    shrunk = abs(np.angle(values.ravel()[levels[0].above])).max() < np.radians(2 * np.pi)  # offsets and all
+    if expected > 0.01 and measured < (0.5 if shrunk else _FLAT) * expected:
         return _FLATTENED
     trends = {
         level.trend(np.sin(measured), np.sin(expected))
@@ -150,5 +154,6 @@ def _phase_verdict(values: np.ndarray, model: np.ndarray, levels: list[_Quotient
 def _phases_part(values: np.ndarray, reference: np.ndarray, quotients: _Quotients) -> bool:
     """Whether two scans differ far more in phase than in amplitude, as no change of the medium makes them."""
     change = np.log(np.exp(quotients.of(values) - quotients.of(reference)))
-    amplitude, phase = np.quantile([abs(change.real), abs(change.imag)], 0.9, axis=1)
-    return bool(phase > max(_PHASE_CHANGE, _PHASE_TO_AMPLITUDE * amplitude))
+    amplitude, phase = (np.quantile(abs(part), [0.5, 0.9]) for part in (change.real, change.imag))
+    honest = np.minimum(_PHASE_TO_AMPLITUDE * amplitude, 1 + amplitude)  # a phase wraps, so it cannot outgrow π
+    return bool((phase > np.maximum(honest, _PHASE_CHANGE)).any())

@@ -18,7 +18,7 @@ def numbers(value: Any, name: str, dtype: type = float) -> np.ndarray:
         found = "complex numbers" if array.dtype.kind == "c" else repr(value)[:60]
         raise InputError(f"{name} must hold {'' if dtype is complex else 'real '}numbers, not {found}")
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(dtype).filled(np.nan)
+        array = np.ma.filled(array.astype(dtype), np.nan)
     copy: np.ndarray = np.array(array, dtype=dtype, order="C")
     copy.flags.writeable = False
     return copy
