@@ -19,7 +19,9 @@ _FEWEST = 6  # values; fewer show no trend
 _CLEAR = 5.0  # a value this many times its sigma has a phase that means something
 _COHERENT = 0.6  # the mean cosine of the phase errors, where each value is 40° off
 _FLAT = 0.2  # radians taken as degrees give 1/57 of the model's phases, and a background threefold off 1/3
+_SHRUNK_TURN = np.radians(2 * np.pi)  # what a whole turn becomes if radians are taken as degrees
 _STEEP = 3.5  # a background whose μa and μs′ are both threefold off changes the decay by less than this factor
+_OWN_GAINS = 0.05  # the median error of a closure's log amplitude, where the pairs' gains scatter by 4%
 _PHASE_CHANGE = 0.1  # rad; noise of 1.7° in each value stays under this in nine closures out of ten
 _PHASE_TO_AMPLITUDE = 3.0  # neither an absorber nor noise moves the phase this much more than the log amplitude
 
@@ -64,8 +66,7 @@ def phase_doubts(data: Measurements, reference: Measurements | None, model: np.n
         return []
     levels = _draw(usable)
     verdicts = {name: _phase_verdict(scan.values, model, levels) for name, scan in scans.items()}
-    if reference is not None and not _phases_part(data.values, reference.values, levels[-1]):
-        # Every pair may have an offset of its own, which the reference cancels.
+    if reference is not None and _may_have_offsets(data.values, reference.values, model, levels[-1]):
         verdicts = {name: verdict for name, verdict in verdicts.items() if verdict != _SCRAMBLED}
     return [
         verdict.format(" and the ".join(name for name in verdicts if verdicts[name] == verdict))
@@ -138,8 +139,7 @@ _SCRAMBLED = (
 def _phase_verdict(values: np.ndarray, model: np.ndarray, levels: list[_Quotients]) -> str | None:
     phases = [(level.of(values).imag, level.of(model).imag) for level in levels]
     measured, expected = (np.quantile(abs(phase), 0.75) for phase in phases[0])
-    shrunk = abs(np.angle(values.ravel()[levels[0].above])).max() < np.radians(2 * np.pi)  # offsets and all
-    if expected > 0.01 and measured < (0.5 if shrunk else _FLAT) * expected:
+    if expected > 0.01 and measured < _FLAT * expected:
         return _FLATTENED
     trends = {
         level.trend(np.sin(measured), np.sin(expected))
@@ -148,12 +148,20 @@ def _phase_verdict(values: np.ndarray, model: np.ndarray, levels: list[_Quotient
     }
     if not trends:
         return _SCRAMBLED
+    largest, delay = (abs(np.angle(scan.ravel()[levels[0].above])).max() for scan in (values, model))
+    if trends == {0} and largest < _SHRUNK_TURN < delay / 3:  # the optodes' offsets, shrunk too, hide the trend
+        return _FLATTENED
     return _REVERSED if -1 in trends and 1 not in trends else None
 
 
-def _phases_part(values: np.ndarray, reference: np.ndarray, quotients: _Quotients) -> bool:
-    """Whether two scans differ far more in phase than in amplitude, as no change of the medium makes them."""
-    change = np.log(np.exp(quotients.of(values) - quotients.of(reference)))
+def _may_have_offsets(values: np.ndarray, reference: np.ndarray, model: np.ndarray, quotients: _Quotients) -> bool:
+    """Whether an offset of each pair's own, which the reference cancels, can explain scrambled phases.
+
+    Such pairs have gains of their own too, and the two scans do not differ far more in phase than in amplitude.
+    """
+    plain, expected = quotients.of(reference), quotients.of(model).real
+    gains = plain.real - expected * np.linalg.lstsq(expected[:, None], plain.real, rcond=None)[0]
+    change = np.log(np.exp(quotients.of(values) - plain))
     amplitude, phase = (np.quantile(abs(part), [0.5, 0.9]) for part in (change.real, change.imag))
-    honest = np.minimum(_PHASE_TO_AMPLITUDE * amplitude, 1 + amplitude)  # a phase wraps, so it cannot outgrow π
-    return bool((phase > np.maximum(honest, _PHASE_CHANGE)).any())
+    honest = np.minimum(_PHASE_TO_AMPLITUDE * amplitude, 0.6 + amplitude)  # a phase wraps, so its lead is bounded
+    return bool(np.median(abs(gains)) > _OWN_GAINS and (phase <= np.maximum(honest, _PHASE_CHANGE)).all())

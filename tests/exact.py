@@ -1,0 +1,83 @@
+"""Answers that owe nothing to fastdot's solvers: series solutions, and SuperLU refined in extended precision."""
+
+import numpy as np
+from scipy import special
+from scipy.sparse.linalg import splu
+
+
+def _constants(mua, musp, n, reflection, frequency_mhz):
+    """D, the extrapolation length 2AD and the squared complex attenuation."""
+    diffusion = 1 / (3 * (mua + musp))
+    return diffusion, 2 * reflection * diffusion, (mua + 2j * np.pi * frequency_mhz * n / 299792.458) / diffusion
+
+
+def box_series(sides, sources, detectors, frequency_mhz, *, mua, musp, n, reflection, terms=300):
+    """values[detector, source] of a box with four zero sides, for sources on z = 0 and detectors at one depth."""
+    diffusion, length, squared = _constants(mua, musp, n, reflection, frequency_mhz)
+    waves = [np.arange(1, terms + 1) * np.pi / side for side in sides[:2]]
+    k = np.sqrt(squared + np.add.outer(waves[0] ** 2, waves[1] ** 2))
+    low, high = sorted((1 / musp, detectors[0][2]))
+    echo = (k * length - 1) / (k * length + 1)
+    green = (
+        np.exp(-k * (high - low))
+        * (1 + echo * np.exp(-2 * k * low))
+        * (1 + echo * np.exp(-2 * k * (sides[2] - high)))
+        / (2 * diffusion * k * (1 - echo**2 * np.exp(-2 * k * sides[2])))
+    )
+    x, y = (
+        np.sin(np.outer(np.array(detectors)[:, axis], waves[axis]))[:, None]
+        * np.sin(np.outer(np.array(sources)[:, axis], waves[axis]))
+        for axis in (0, 1)
+    )
+    return 4 / (sides[0] * sides[1]) * np.sum(x @ green * y, axis=-1)
+
+
+def round_series(radius, sources, detectors, frequency_mhz, *, mua, musp, n, reflection, terms=2000):
+    """values[detector, source] of a disc or a ball about the origin, for optodes on its surface."""
+    diffusion, length, squared = _constants(mua, musp, n, reflection, frequency_mhz)
+    dimension, orders = len(sources[0]), np.arange(terms)
+    arguments = np.sqrt(squared) * np.array([radius - 1 / musp, radius])
+    ratios = np.zeros((terms + 100, 2), complex)  # of each modified Bessel function to the one before: none overflows
+    for order in range(len(ratios) - 2, -1, -1):
+        ratios[order] = 1 / ((2 * order + dimension) / arguments + ratios[order + 1])
+    first = special.iv(0, arguments) if dimension == 2 else np.sinh(arguments) / arguments
+    inward = np.cumprod(np.r_[first[0] / first[1], ratios[: terms - 1, 0] / ratios[: terms - 1, 1]])
+    slope = np.sqrt(squared) * ratios[:terms, 1] + orders / radius
+    weights = inward * length / (diffusion * (1 + length * slope))
+    cosines = np.clip(np.array(detectors) @ np.transpose(sources) / radius**2, -1, 1)
+    if dimension == 2:
+        return np.polynomial.chebyshev.chebval(cosines, weights * np.where(orders, 2, 1)) / (2 * np.pi * radius)
+    return np.polynomial.legendre.legval(cosines, weights * (2 * orders + 1)) / (4 * np.pi * radius**2)
+
+
+def rim(radius, count, turn=0.1):
+    """Evenly spaced points of a circle."""
+    angles = turn + 2 * np.pi * np.arange(count) / count
+    return radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def refined_solve(matrix, b):
+    """matrix⁻¹b with every entry right to rounding, however small."""
+    matrix = matrix.astype(complex).tocsc()
+    factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    x = np.zeros(b.shape, np.clongdouble)
+    for _ in range(3):
+        x += factors.solve((b - matrix.astype(np.clongdouble) @ x).astype(complex))
+    return x.astype(complex)
+
+
+def dense_matrix(diagonal, links):
+    """The matrix of a stencil, in which links[axis] joins each voxel to the next along that axis."""
+    matrix, voxels = np.diag(diagonal.ravel()), np.arange(diagonal.size).reshape(diagonal.shape)
+    for axis, link in enumerate(links):
+        low, high = np.delete(voxels, -1, axis), np.delete(voxels, 0, axis)
+        matrix[low, high] = matrix[high, low] = np.delete(link, -1, axis)
+    return matrix
+
+
+def random_stencil(shape, dtype=float):
+    """The diagonal, the links and the dense matrix of a diagonally dominant stencil."""
+    generator = np.random.default_rng(0)
+    diagonal = generator.uniform(6, 7, shape) + (1j * generator.random(shape) if dtype is complex else 0)
+    links = -generator.uniform(0.5, 1, (3, *shape)) * (np.subtract(shape, 1) > np.indices(shape).T).T
+    return diagonal, links, dense_matrix(diagonal, links)
