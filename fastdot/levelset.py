@@ -90,10 +90,10 @@ class LevelSet:
             out[-1] = shape.share[which] * shape.mua_inside
         return out
 
-    def heights(self, functions: np.ndarray, shape: Shape, which: np.ndarray, dtype: type = float) -> np.ndarray:
+    def heights(self, functions: np.ndarray, shape: Shape, which: np.ndarray) -> np.ndarray:
         """∂μa/∂α of other functions, were they added to the shape."""
         other = replace(shape, functions=functions)
-        return self.derivatives(other, which, dtype)[: functions.size : self.width]
+        return self.derivatives(other, which, np.float32)[: functions.size : self.width]
 
     def coordinates(self, voxels: np.ndarray | int) -> np.ndarray:
         """The voxels' centres in the level set's own units."""

@@ -6,13 +6,26 @@ It needs only JᵀJ and Jᵀr, so that J is never stored whole.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 _WHOLE = 0.75  # of the radius is spent on undamped components
 _ACCEPT, _SHRINK, _EXPAND = 0.01, 0.25, 0.75  # gain ratios
+_THRIFT = 0.9  # of the gain that the whole radius promises
 _RANK = 1e-14  # eigenvalues of JᵀJ under this share of the largest are rounding
+
+
+class Linearization(NamedTuple):
+    """JᵀJ and Jᵀr at a point, and the change of each parameter that counts as a step of length 1.
+
+    `pull(other)` is this J's transpose times another point's residuals.
+    """
+
+    hessian: np.ndarray
+    gradient: np.ndarray
+    scale: np.ndarray
+    pull: Callable[[Any], np.ndarray]
 
 
 class Point(Protocol):
@@ -25,8 +38,7 @@ class Point(Protocol):
     @property
     def count(self) -> int: ...
 
-    def normal_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """JᵀJ, Jᵀr, and the change of each parameter that counts as a step of length 1."""
+    def linearize(self) -> Linearization: ...
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
@@ -34,11 +46,11 @@ AnyPoint = TypeVar("AnyPoint", bound=Point)
 
 @dataclass(frozen=True)
 class Move(Generic[AnyPoint]):
-    """Where a step ended, the next radius, and whether a longer step would probably have gained more."""
+    """Where a step ended, the next radius, and the gain that a generous step seemed to offer."""
 
     point: AnyPoint
     radius: float
-    held_back: bool
+    promise: float
 
 
 def advance(
@@ -48,25 +60,40 @@ def advance(
 
     `evaluate` may refuse parameters by returning None.
     """
-    hessian, gradient, scale = point.normal_equations()
+    hessian, gradient, scale, pull = point.linearize()
     squares, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
     kept = np.flatnonzero(squares > _RANK * squares.max(initial=0))[::-1]
-    singular, vectors = np.sqrt(squares[kept]), vectors[:, kept]
-    components = vectors.T @ (gradient * scale) / singular  # uᵢᵀr
+    singular, vectors = np.sqrt(squares[kept]), vectors[:, kept] * scale[:, None]
+    components = gradient @ vectors / singular  # uᵢᵀr
     critical = _critical(components, point.cost, point.count)
+
+    def plan(length: float) -> tuple[np.ndarray, float]:
+        factors = filter_factors(singular, components, critical, length)
+        return factors, float(components**2 @ (factors * (2 - factors)))
+
     while True:
-        factors = filter_factors(singular, components, critical, radius)
-        promised = float(components**2 @ (factors * (2 - factors)))
+        (factors, promised), reach = plan(radius), radius
         if not promised > least_gain:
             return None
-        step = -vectors @ (factors * components / singular)
+        most = promised
+        while (shorter := plan(reach / 2))[1] > _THRIFT * most:  # length that gains little only adds error
+            (factors, promised), reach = shorter, reach / 2
+        step = -factors * components / singular
         length = float(np.linalg.norm(step))
-        trial = evaluate(point.x + step * scale)
+        trial = evaluate(point.x + vectors @ step)
+        if trial is not None and point.cost - trial.cost < _EXPAND * promised:
+            # A straight step leaves a curved valley. Take out what it did beyond the linear model.
+            excess = pull(trial) @ vectors / singular - (1 - factors) * components
+            bend = -factors * excess / singular
+            hope = excess**2 @ (factors * (2 - factors))
+            if np.linalg.norm(bend) < length and hope > _SHRINK * max(promised, trial.cost - point.cost):
+                bent = evaluate(trial.x + vectors @ bend)
+                trial = bent if bent is not None and bent.cost < trial.cost else trial
         ratio = -1.0 if trial is None else (point.cost - trial.cost) / promised
-        held_back = ratio > _EXPAND and length > _WHOLE * radius
-        radius = 2 * radius if held_back else radius if ratio >= _SHRINK else length / 2
+        expands = ratio > _EXPAND and length > _WHOLE * radius
+        radius = 2 * radius if expands else radius if ratio >= _SHRINK else length / 2
         if trial is not None and ratio > _ACCEPT:
-            return Move(trial, radius, held_back)
+            return Move(trial, radius, plan(2 * radius)[1])
 
 
 def filter_factors(singular: np.ndarray, components: np.ndarray, critical: np.ndarray, radius: float) -> np.ndarray:
@@ -127,9 +154,9 @@ class _DensePoint:
     def count(self) -> int:
         return len(self.residuals)
 
-    def normal_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        jacobian = np.asarray(self.jac(self.x), float)
-        return jacobian.T @ jacobian, jacobian.T @ self.residuals, np.ones(len(self.x))
+    def linearize(self) -> Linearization:
+        rows = np.asarray(self.jac(self.x), float)
+        return Linearization(rows.T @ rows, self.residuals @ rows, np.ones(len(self.x)), lambda at: at.residuals @ rows)
 
 
 def tregs(

@@ -16,8 +16,8 @@ from fastdot.problem import Probe
 
 # The detectors' and the sources' fields (Z, Y) at each frequency, as [voxel, optode].
 Fields = list[tuple[np.ndarray, np.ndarray]]
-# Gives the fields on a run of the voxels that it was made for. Threads may call it at once.
-FieldReader = Callable[[slice], Fields]
+# Gives the fields on some of the voxels that it was made for. Threads may call it at once.
+FieldReader = Callable[[slice | np.ndarray], Fields]
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.inversion.objective import Point
+from fastdot.inversion.sensitivity import Sensitivity
 from fastdot.levelset import BALL, LEVEL, LevelSet, Shape
 from fastdot.problem import Medium
 
 _SURVEY = 1800  # voxels at which a ball is tried
-_BUMP_SITES = 40
+_BALL_SITES, _BUMP_SITES = 64, 40
 _BUMP_RADII = (1.7, 1.0, 0.6)  # in radii of a ball of the inclusion's volume
 _BUMP_HEIGHT = 0.5
 _LARGEST_BALL = 0.3  # radius, in longest sides
 _SMALLEST_BALL = 1.2  # radius, in voxels
+_ROUNDING = 1e-7  # a misfit that leaves nothing to explain
 _DAMPING = 0.02  # a step of length 1 is worth taking if it gains this share of the cost
 _FIRST_CONTRAST = 2.5
 _WORTH = 0.05  # of the best candidate's gain
@@ -50,53 +52,63 @@ def survey(medium: Medium) -> np.ndarray:
     return voxels if voxels.size else np.flatnonzero(inside)[:1]
 
 
-def propose(point: Point, sites: np.ndarray, most: int, *, balls: bool = True, bumps: bool = True) -> Proposal | None:
-    """Up to `most` new functions, of which at most one is a ball at one of the `sites`."""
+def propose(point: Point, sites: np.ndarray, most: int, ball_worth: float, *, bumps: bool = True) -> Proposal | None:
+    """Up to `most` new functions. One may be a ball at one of the `sites`, if it promises `ball_worth`."""
     level_set, shape = point.objective.level_set, point.shape
+    if point.misfit < _ROUNDING:
+        return None
     shapes = _bumps(level_set, shape) if bumps else np.empty((0, level_set.width))
-    rows, gradient, own = _linearized(point, shapes, sites if balls else sites[:0])
-    rows, gradient, gained = _beyond_own(rows, gradient, own, damping := _DAMPING * point.cost)
-    phi = level_set.phi(shape.functions)[sites] if balls else np.zeros(0)
-    contrasts = _contrasts(level_set, shape, sites, gradient[len(shapes) :]) if balls else np.zeros(0)
-    # A ball's column is for a unit of absorption in one voxel; it can only add a piece, or cut a hole.
-    signs = np.r_[np.zeros(len(shapes)), np.sign(contrasts) * np.where(phi > LEVEL, -1, 1)]
-    largest = _volume(_LARGEST_BALL * level_set.unit, level_set.grid.ndim) / level_set.grid.voxel_volume
-    reach = np.r_[np.full(len(shapes), _BUMP_HEIGHT), abs(contrasts) * largest]
-    smallest = _volume(_SMALLEST_BALL * max(level_set.grid.spacing), level_set.grid.ndim) / level_set.grid.voxel_volume
-    picks = _select(
-        rows * reach, gradient * reach, signs, damping, most, smallest / largest / 2 * bool(shape.voxels.size)
-    )
-    if not picks:
+    moving = level_set.moving(shape)
+    sensitivity = point.sensitivity(np.r_[shape.voxels[moving], sites])
+    own = level_set.derivatives(shape, moving, np.float32) * level_set.scales(point.x)[:, None].astype(np.float32)
+    columns = np.vstack([own, _BUMP_HEIGHT * level_set.heights(shapes, shape, moving)])
+    pulls = sensitivity.gradient(point.residuals)
+    balls = _Balls.best(point, sensitivity, sites, pulls[len(moving) :], len(moving))
+    rows = np.hstack([sensitivity.rows(columns), sensitivity.voxel_rows(balls.places) * balls.largest])
+    gradient = np.r_[columns @ pulls[: len(moving)], pulls[balls.places] * balls.largest]
+    rows, gradient, gained = _beyond_own(rows, gradient, len(own), damping := _DAMPING * point.cost)
+    left = max(1 - gained / point.cost, 0.1)
+    smallest = _SMALLEST_BALL * max(level_set.grid.spacing) / (_LARGEST_BALL * level_set.unit)
+    least = smallest**level_set.grid.ndim / 2 if shape.voxels.size else 0.0
+    if not (picks := _select(rows, gradient, len(shapes), damping, most, least, ball_worth * left)):
         return None
     functions, mua_inside = [shape.functions], shape.mua_inside
     for column, amount, _ in picks:
-        if (site := column - len(shapes)) < 0:
-            functions.append(shapes[column][None])
+        if (k := column - len(shapes)) < 0:
+            functions.append(shapes[column])
         else:
-            functions.append(_ball(level_set, sites[site], min(abs(amount), 1) * largest, phi[site]))
-            if not shape.voxels.size:
-                mua_inside = contrasts[site] + level_set.background[sites[site]]
-    opens = any(column >= len(shapes) for column, _, _ in picks)
+            functions.append(_ball(level_set, balls.sites[k], amount, balls.phi[k]))
+            mua_inside = balls.mua_inside[k]
     x = level_set.join(np.vstack(functions), mua_inside)
-    return Proposal(x, sum(pick[2] for pick in picks), opens, max(1 - gained / point.cost, 0.1))
+    return Proposal(x, sum(pick[2] for pick in picks), any(pick[0] >= len(shapes) for pick in picks), left)
 
 
-def _linearized(point: Point, bumps: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Rows of J and Jᵀr: for the scaled parameters (their number comes third), the bumps, and the sites."""
-    level_set, shape = point.objective.level_set, point.shape
-    moving = level_set.moving(shape)
-    sensitivity = point.sensitivity(np.r_[shape.voxels[moving], sites])
-    scales = level_set.scales(point.x)[:, None]
+class _Balls(NamedTuple):
+    """Candidates: their voxels, those voxels' places in the sensitivity, φ there, and the absorption to use.
 
-    def columns(run: slice, precision: type) -> np.ndarray:
-        own = level_set.derivatives(shape, moving[run], precision)
-        own *= scales
-        return np.vstack([own, level_set.heights(bumps, shape, moving[run], precision)])
+    `largest` is the absorption that the largest ball would add, or as a hole take away, summed over voxels.
+    """
 
-    parts = [sensitivity.linearize(point.residuals, columns, slice(len(moving)))]
-    if sites.size:
-        parts.append(sensitivity.linearize(point.residuals, None, slice(len(moving), None)))
-    return np.hstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts]), len(scales)
+    sites: np.ndarray
+    places: np.ndarray
+    phi: np.ndarray
+    mua_inside: np.ndarray
+    largest: np.ndarray
+
+    @classmethod
+    def best(cls, point: Point, sensitivity: Sensitivity, sites: np.ndarray, pulls: np.ndarray, first: int) -> "_Balls":
+        """The sites whose sensitivity, taken alone, best matches the residual."""
+        level_set, shape, grid = point.objective.level_set, point.shape, point.objective.level_set.grid
+        phi, background = level_set.phi(shape.functions)[sites], level_set.background[sites]
+        mua_inside = np.full(len(sites), shape.mua_inside)
+        if level_set.fitted and not shape.voxels.size:  # the first may go whichever way helps
+            mua_inside = np.maximum(background, 1e-4) * _FIRST_CONTRAST ** np.where(pulls < 0, 1, -1)
+        voxels = _volume(_LARGEST_BALL * level_set.unit, grid.ndim) / grid.voxel_volume
+        largest = (mua_inside - background) * np.where(phi > LEVEL, -voxels, voxels)
+        norms = sensitivity.squared_norms(slice(first, None)) * largest**2 + _DAMPING * point.cost
+        best = np.argsort(pulls * largest / np.sqrt(norms))[: 3 * _BALL_SITES]
+        best = best[spread(level_set.coordinates(sites[best]), _BALL_SITES)]
+        return cls(sites[best], first + best, phi[best], mua_inside[best], largest[best])
 
 
 def _beyond_own(
@@ -111,42 +123,35 @@ def _beyond_own(
 
 
 def _select(
-    rows: np.ndarray, gradient: np.ndarray, signs: np.ndarray, damping: float, most: int, least: float
+    rows: np.ndarray, gradient: np.ndarray, bumps: int, damping: float, most: int, least: float, worth: float
 ) -> list[tuple[int, float, float]]:
-    """Forward selection: each pick's column, its amount and its gain. A signed column needs an amount above `least`."""
+    """Forward selection: each pick's column, its amount and its gain.
+
+    The columns after the `bumps` are balls. One of them may be picked, if its amount is above `least` and
+    its gain above `worth`.
+    """
     norms, picks = np.einsum("ij,ij->j", rows, rows) + damping, list[tuple[int, float, float]]()
     free, factors = np.ones(len(norms), dtype=bool), np.empty((0, len(norms)))
     while len(picks) < most and free.any():
-        gains = np.where(
-            free & ((signs == 0) | (-signs * gradient > least * norms)), gradient**2 / np.maximum(norms, damping), 0
-        )
+        amounts = -gradient / np.maximum(norms, damping)
+        gains = -gradient * amounts * free
+        gains[bumps:] *= (amounts[bumps:] > least) & (gains[bumps:] > worth)
         best = int(np.argmax(gains))
         if not gains[best] > _WORTH * (picks[0][2] if picks else 0):
             break
-        picks.append((best, -gradient[best] / norms[best], gains[best]))
+        picks.append((best, amounts[best], gains[best]))
         factor = (rows[:, best] @ rows - factors[:, best] @ factors) / np.sqrt(norms[best])
         gradient = gradient - factor * gradient[best] / np.sqrt(norms[best])
         norms, factors = norms - factor**2, np.vstack([factors, factor])
-        free[best] = False
-        if signs[best]:
-            free &= signs == 0
+        free[best if best < bumps else slice(bumps, None)] = False
     return picks
 
 
-def _contrasts(level_set: LevelSet, shape: Shape, sites: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """mua_inside − μa at each site. Before there is a shape, a fitted one may go whichever way helps."""
-    background = level_set.background[sites]
-    if level_set.fitted and not shape.voxels.size:
-        return np.maximum(background, 1e-4) * _FIRST_CONTRAST ** np.where(gradient < 0, 1, -1) - background
-    return shape.mua_inside - background
-
-
-def _ball(level_set: LevelSet, site: int, voxels: float, phi: float) -> np.ndarray:
-    """A function that turns about so many voxels around a site from outside to inside, or the reverse."""
+def _ball(level_set: LevelSet, site: int, amount: float, phi: float) -> np.ndarray:
+    """A function that turns this share of the largest ball from outside to inside, or the reverse."""
     grid = level_set.grid
-    radius = max(_radius(voxels * grid.voxel_volume, grid.ndim), _SMALLEST_BALL * max(grid.spacing))
-    alpha = 1 - phi if phi <= LEVEL else -(phi + 0.7)
-    return np.r_[alpha, BALL * level_set.unit / radius, level_set.coordinates(site)][None]
+    radius = max(_LARGEST_BALL * min(amount, 1) ** (1 / grid.ndim), _SMALLEST_BALL * max(grid.spacing) / level_set.unit)
+    return np.r_[1 - phi if phi <= LEVEL else -(phi + 0.7), BALL / radius, level_set.coordinates(site)]
 
 
 def _bumps(level_set: LevelSet, shape: Shape) -> np.ndarray:

@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from fastdot.inversion.check import final_check
 from fastdot.inversion.job import Job
 from fastdot.inversion.levels import Level, rough_level
 from fastdot.inversion.objective import squared_norm
+from fastdot.inversion.restraint import Restrained
 from fastdot.inversion.result import Cost, Step
 from fastdot.inversion.stage import Stage
 from fastdot.inversion.state import FIRST_RADIUS, State
@@ -34,10 +34,12 @@ _EXACT = 1e-4  # without sigma, the stop is at a relative error that no instrume
 _MARGIN = 0.985  # of the stop: what a rough level aims at, and what each failed final check takes off
 
 _ROUND_STEPS, _ROUND_CUT = 5, 6.0  # a round ends after so many steps, or such a fall of the misfit
-_SLOW, _CONVERGED = 0.2, 0.004  # shares of the cost that a step gains
-_TRIAL_STEPS = 8
+_SLOW, _POLISHED, _CONVERGED = 0.2, 0.03, 0.004  # shares of the cost that a step gains
+_TRIAL_STEPS, _REFUSALS = 8, 2
+_CONVINCING = 0.33  # of the cost
 _STEPS, _GROWING_STEPS = 140, 110  # on one level
 _FUNCTIONS = 64
+_BALL_WORTH = 0.16  # of the cost: a ball upsets the fit far more than a bump
 _CORRECTIONS = 4
 FILLED = 0.5  # an inclusion that takes this share of the tissue stands in for a wrong background
 
@@ -100,7 +102,7 @@ class Rounds:
 
     def _enter(self, basis: Basis | None) -> None:
         level, system = self._levels[self.state.level]
-        self.stage = Stage(self.job, level, system, self._levels[-1][1], self.state.x, basis)
+        self.stage = Stage(self.job, level, system, self._levels[-1][1], self.state, basis)
         if self.state.wild is not None:
             self.stage.ignore(self.state.wild)
 
@@ -122,6 +124,8 @@ class Rounds:
             return "filled"
         if not stage.point.shape.voxels.size:
             state.pace = "converged"
+        if state.pace == "fast" and not state.steps and stage.point.misfit <= self._target():
+            state.pace = "target"
         if state.pace == "fast" or (state.before is not None and not self._judge(state.before)):
             return None
         reached = stage.point.misfit <= self._target() and stage.point.shape.voxels.size
@@ -129,10 +133,30 @@ class Rounds:
             return "target"
         if self._grow():
             return None
-        if reached or state.pace == "converged":
+        if state.sure is not None and state.pace == "converged":
+            self._retreat(state.sure)
+        elif reached or state.pace == "converged":
             return "target" if stage.point.misfit <= self._target() else "converged"
         state.patient = True
         return None
+
+    def _hungry(self, cost: float) -> bool:
+        return self.job.has_sigma and self.stage.comparison.misfit(cost) > self._target()
+
+    def _weigh(self, before: np.ndarray) -> None:
+        """Functions that leave structure behind may be fitting the model's error. They stay only if, with
+        those that follow, they come to explain most of what was left."""
+        state, stage = self.state, self.stage
+        sure = before if state.sure is None else state.sure
+        convincing = stage.point.cost < _CONVINCING * squared_norm(stage.residuals_at(sure))
+        state.sure = (
+            None if convincing or statistics.looks_like_noise(stage.point.residuals, stage.level.data.probe) else sure
+        )
+
+    def _retreat(self, sure: np.ndarray) -> None:
+        logger.debug("going back to the last functions that were convincing")
+        self.stage.move_to(sure)
+        self.state.sure, self.state.refusals, self.state.radius = None, _REFUSALS, FIRST_RADIUS / 2
 
     def _required(self, cost: float, opens: bool, first: bool) -> float:
         """The fall of the cost for which new functions are kept.
@@ -140,34 +164,34 @@ class Rounds:
         A misfit above the given noise asks for any real gain. Otherwise the error may be the model's
         own, which would pass every test of chance, so the gain must be large.
         """
-        misfit = self.stage.comparison.misfit(cost)
-        if self.job.has_sigma and misfit > self._target():
-            return cost * (0.015 if misfit < 2 else 0.05)
+        if self._hungry(cost):
+            return cost * (0.015 if self.stage.comparison.misfit(cost) < 2 else 0.05)
         return cost * (0.04 if first else 0.3 if opens else 0.15)
 
     def _grow(self) -> bool:
         state, stage, point = self.state, self.stage, self.stage.point
         count, first = len(point.shape.functions), not point.shape.voxels.size
-        if state.refusals >= 2 or count >= _FUNCTIONS or state.steps >= _GROWING_STEPS:
+        if state.refusals >= _REFUSALS or count >= _FUNCTIONS or state.steps >= _GROWING_STEPS:
+            return False
+        hungry = self._hungry(point.cost)
+        if not (first or hungry) and stage.only_noise_is_left():
             return False
         # After a refusal, try the other kind of function alone.
-        kinds = {"balls": not state.opens, "bumps": state.opens} if state.refusals else {}
-        for attempt in (kinds, {"balls": False}):
-            proposal = growth.propose(point, stage.sites, min(max(count + 2, 4), 12), **attempt)
-            if proposal is None:
-                return False
-            chance = statistics.chance_gain(point.cost, point.count, len(proposal.x) - len(point.x))
-            logger.debug("%d new parameters promise %.3g", len(proposal.x) - len(point.x), proposal.gain / point.cost)
-            # The promise is linear, and for fixed places, so it is held to half of what will be asked.
-            if 2 * proposal.gain > max(self._required(point.cost, proposal.opens, first) * proposal.left, chance):
-                state.before, state.opens, state.trial_steps, state.patient = point.x, proposal.opens, 0, False
-                state.radius = max(state.radius, FIRST_RADIUS / 2)
-                self.proposed = proposal.x
-                stage.move_to(proposal.x)
-                return True
-            if state.refusals or first or not proposal.opens:
-                break
-        return False
+        sites = stage.sites[:0] if state.refusals and state.opens else stage.sites
+        # A promise is linear, and for fixed places, so it is held to half of what will be asked.
+        worth = max(self._required(point.cost, True, first), 0 if first else _BALL_WORTH * point.cost) / 2
+        proposal = growth.propose(point, sites, min(count + 3, 10), worth, bumps=state.opens or not state.refusals)
+        if proposal is None:
+            return False
+        added = len(proposal.x) - len(point.x)
+        logger.debug("%d new parameters promise %.3g of the cost", added, proposal.gain / point.cost)
+        required = self._required(point.cost, proposal.opens, first) * proposal.left
+        if 2 * proposal.gain <= max(required, statistics.chance_gain(point.cost, point.count, added)):
+            return False
+        state.before, state.opens, state.trial_steps, state.patient = point.x, proposal.opens, 0, False
+        self.proposed = proposal.x
+        stage.move_to(proposal.x)
+        return True
 
     def _judge(self, before: np.ndarray) -> bool:
         """Keep the functions on trial or take them back. False if they need more steps to show their worth."""
@@ -179,7 +203,9 @@ class Rounds:
         if (worth or reached) and statistics.significant(
             residuals, point.residuals, point.count, len(point.x) - len(before)
         ):
-            state.refusals = 0
+            state.refusals, state.patient = 0, False
+            if not (first or self._hungry(cost)):
+                self._weigh(before)
         elif state.pace != "converged" and state.trial_steps < _TRIAL_STEPS:
             state.patient = True
             return False
@@ -191,41 +217,38 @@ class Rounds:
         return True
 
     def _descend(self) -> None:
-        state, stage = self.state, self.stage
+        state, stage, from_data = self.state, self.stage, self.job.from_data
         start, state.pace = stage.point.misfit, "fast"
-        empty = squared_norm(stage.comparison.residuals(stage.background))
         for _ in range(_ROUND_STEPS):
-            cost = stage.point.cost
-            # A faint inclusion explains little of the cost, so gains are measured against what it does explain.
-            scale = max(min(cost, abs(empty - cost)), 30 * cost / max(stage.point.count, 1))
-            faint = self.job.from_data and self.job.has_sigma and scale < cost
-            if stage.point.misfit <= self._target() and not (faint or state.before is not None):
-                state.pace = "target"
-            elif (move := self._step(_CONVERGED * scale / 4)) is None or (
-                (gain := (cost - stage.point.cost) / scale) < _CONVERGED and not move.held_back
-            ):
+            gain = self._step(_CONVERGED / 4)
+            reached = stage.point.misfit <= self._target()
+            if gain < _CONVERGED:
                 state.pace = "converged"
-            elif gain < _SLOW and not (move.held_back or state.patient or faint):
-                state.pace = "slow"
-            elif stage.point.misfit <= self._target() and not faint:
+            elif reached and not (from_data and self.job.has_sigma and gain > _POLISHED):
                 state.pace = "target"
+            elif gain < _SLOW and not (state.patient or reached):
+                state.pace = "slow"
             if state.pace != "fast" or stage.point.misfit < start / _ROUND_CUT:
                 break
 
-    def _step(self, least_gain: float) -> tregs.Move | None:
-        state, stage, point = self.state, self.stage, self.stage.point
-        move = tregs.advance(partial(point.objective.trial, before=point), point, state.radius, least_gain)
-        if move:
-            stage.point, state.radius = move.point, min(move.radius, 4 * FIRST_RADIUS)
-            state.steps, state.trial_steps, cost = state.steps + 1, state.trial_steps + 1, self.cost()
-            functions = len(move.point.shape.functions)
-            step = Step(
-                state.round, state.level, move.point.misfit, functions, cost.order, cost.large_solves, cost.seconds
-            )
-            state.history.append(step)
-            if self._progress:
-                self._progress(step)
-        return move
+    def _step(self, least: float) -> float:
+        """One step of TREGS. Returns the share of the stake that it gained, or 1 if only the radius held it back."""
+        state, stage = self.state, self.stage
+        stake, noise = stage.stake(), stage.comparison.size * self.job.has_sigma
+        excess = max(stake - noise, 0) if self.job.mua_inside is not None else stake
+        here = Restrained(stage.point, excess, stage.point.cost / max(stage.point.count, 1))
+        if not (move := tregs.advance(here.trial, here, state.radius, least * stake)):
+            return 0.0
+        stage.point, state.radius = move.point.point, min(move.radius, 4 * FIRST_RADIUS)
+        state.steps, state.trial_steps, cost = state.steps + 1, state.trial_steps + 1, self.cost()
+        functions = len(stage.point.shape.functions)
+        step = Step(
+            state.round, state.level, stage.point.misfit, functions, cost.order, cost.large_solves, cost.seconds
+        )
+        state.history.append(step)
+        if self._progress:
+            self._progress(step)
+        return max(here.cost - move.point.cost, move.promise / 2) / stake
 
     def _build_basis(self, rng: np.random.Generator) -> None:
         """The paper's recipe: sample the full model's first iterates, and interpolate there."""
@@ -251,6 +274,7 @@ class Rounds:
                 self.job.has_sigma and stage.point.misfit > 3 * NOISE_LEVEL and same_grid
             )
             vars(state).update(vars(State(stage.point.x, state.round, state.level + 1, history=state.history)))
+            state.surveying = not (stage.point.shape.voxels.size and stage.only_noise_is_left())
             state.radius, state.steps = FIRST_RADIUS / 4, _STEPS - _ROUND_STEPS if hopeless else 0
             del stage, self.stage  # its fields, before the next level's are solved
             self._enter(basis)

@@ -4,12 +4,11 @@ The gradient is exact. The Hessian need not be, so among many pairs the Jacobian
 for a random few, which are weighted to stand for all.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.forward.model import FieldReader, Response
+from fastdot.forward.model import FieldReader, Fields, Response
 from fastdot.inversion.comparison import Comparison
 from fastdot.inversion.couplings import Couplings
 from fastdot.kernels.projection import pair_products
@@ -18,9 +17,7 @@ from fastdot.solvers.threads import chunks, thread_map, thread_sum
 _CHUNK = 1024  # voxels
 _PAIR_BLOCK = 128  # pairs whose products stay in cache until they are multiplied
 _PAIRS_PER_COUPLING = 5
-
-# ∂μa/∂x as [column, voxel], on a run of the voxels.
-Columns = Callable[[slice, type], np.ndarray]
+_KEPT_BYTES = 2**28  # fields up to this size are formed once, and kept
 
 
 class Pairs(NamedTuple):
@@ -38,65 +35,71 @@ class Sensitivity:
         self, comparison: Comparison, response: Response, voxels: np.ndarray, budget: int | None = None, seed: int = 0
     ) -> None:
         self._comparison, self._count = comparison, len(voxels)
-        self._read: FieldReader = response.fields(voxels)
+        self._reader: FieldReader = response.fields(voxels)
         self._slopes = comparison.slopes(response.values)
         self._shape = self._slopes.shape[1], self._slopes.shape[2]
+        self._kept: dict[tuple[int, int], Fields] = {}
+        self._keeping = 8 * len(voxels) * len(self._slopes) * sum(self._shape) < _KEPT_BYTES
         self._precision: type = np.float64 if budget is None else np.float32
         if budget and comparison.ratio:
             budget = max(budget, _PAIRS_PER_COUPLING * sum(self._shape))
         self._pairs = self._choose(budget, np.random.default_rng(seed))
 
-    def linearize(
-        self, residuals: np.ndarray, columns: Columns | None = None, part: slice | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The real rows of J, and Jᵀr, for these columns; or for one column a voxel, if there are none.
-
-        `part` limits the work to a run of the voxels.
-        """
-        first, last, _ = (part or slice(None)).indices(self._count)
-        runs = [slice(first + run.start, first + run.stop) for run in chunks(last - first, _CHUNK)]
+    def gradient(self, residuals: np.ndarray) -> np.ndarray:
+        """Jᵀr by the absorption of each voxel."""
         pulls = residuals.conj() * self._slopes
         size = abs(pulls).max() or 1.0  # keeps single precision in range
+        pulls /= size
+
+        def work(run: slice) -> np.ndarray:
+            total = np.zeros(run.stop - run.start)
+            for (z, y), pull in zip(self._read(run), pulls, strict=True):
+                pulled = z @ (pull if z.dtype.kind == "c" else pull.real).astype(z.dtype)
+                total -= np.einsum("vs,vs->v", pulled, y).real
+            return total
+
+        return size * np.concatenate(thread_map(work, chunks(self._count, _CHUNK)))
+
+    def rows(self, columns: np.ndarray) -> np.ndarray:
+        """The real rows of J for columns[column, voxel] of ∂μa/∂x, which cover the first so many voxels."""
 
         def work(run: slice) -> list[np.ndarray]:
-            mixing = None if columns is None else columns(run, self._precision)
-            gradient, products = np.zeros(run.stop - run.start), []
-            for (z, y), pull, pairs in zip(self._read(run), pulls, self._pairs, strict=True):
-                pulled = z @ ((pull if z.dtype.kind == "c" else pull.real) / size).astype(z.dtype)
-                gradient -= size * np.einsum("vs,vs->v", pulled, y).real
-                products.append(self._products(z, y, pairs, mixing))
-            return [gradient if mixing is None else mixing @ gradient, *products]
+            mixing, fields = columns[:, run], self._read(run)
+            return [self._products(*both, pairs, mixing) for both, pairs in zip(fields, self._pairs, strict=True)]
 
-        if columns is None:
-            gradient, *products = (np.concatenate(part, axis=-1) for part in zip(*thread_map(work, runs), strict=True))
-        else:
-            gradient, *products = thread_sum(work, runs)
-        return np.concatenate(thread_map(lambda k: self._rows(k, products[k]), range(len(products)))), gradient
+        products = thread_sum(work, [run for run in chunks(self._count, _CHUNK) if run.start <= columns.shape[1]])
+        return np.concatenate([self._rows(k, product) for k, product in enumerate(products)])
 
-    def _products(self, z: np.ndarray, y: np.ndarray, pairs: Pairs, mixing: np.ndarray | None) -> np.ndarray:
+    def voxel_rows(self, places: np.ndarray) -> np.ndarray:
+        """The same rows for the absorption of single voxels."""
+        rows = []
+        for k, ((z, y), pairs) in enumerate(zip(self._reader(places), self._pairs, strict=True)):
+            rows.append(self._rows(k, _parts(z[:, pairs.detectors] * y[:, pairs.sources], self._precision)))
+        return np.concatenate(rows)
+
+    def squared_norms(self, run: slice) -> np.ndarray:
+        """Of those columns, over all pairs and with the couplings held."""
+        terms = zip(self._reader(run), abs(self._slopes) ** 2, strict=True)
+        return np.sum([np.sum((_power(z) @ weights) * _power(y), axis=1) for (z, y), weights in terms], axis=0)
+
+    def _read(self, run: slice) -> Fields:
+        fields = self._kept.get((run.start, run.stop)) or self._reader(run)
+        if self._keeping:
+            self._kept[run.start, run.stop] = fields
+        return fields
+
+    def _products(self, z: np.ndarray, y: np.ndarray, pairs: Pairs, mixing: np.ndarray) -> np.ndarray:
         """Σᵥ Z[v, d] Y[v, s] mixing[column, v] as [part, pair, column]."""
-        adjoint, forward = (
-            np.array([side.real.T, side.imag.T] if side.dtype.kind == "c" else [side.T], self._precision, order="C")
-            for side in (z, y)
-        )
+        voxels = mixing.shape[1]
+        adjoint, forward = _parts(z[:voxels], self._precision), _parts(y[:voxels], self._precision)
         parts, count = len(adjoint), len(pairs.detectors)
-        out: np.ndarray = np.empty((parts, count, len(z) if mixing is None else len(mixing)), self._precision)
-        if mixing is None:
-            pair_products(out, adjoint, forward, pairs.detectors, pairs.sources)
-            return out
-        used = np.flatnonzero(mixing.any(axis=1))  # each function touches only its own ball
-        right = mixing[used].T
-        buffer: np.ndarray = np.empty(parts * _PAIR_BLOCK * len(z), self._precision)
-        dense: np.ndarray = np.empty((parts, count, len(used)), self._precision)
+        out: np.ndarray = np.empty((parts, count, len(mixing)), self._precision)
+        buffer: np.ndarray = np.empty(parts * _PAIR_BLOCK * voxels, self._precision)
         for start in range(0, count, _PAIR_BLOCK):
             block, rows = slice(start, start + _PAIR_BLOCK), min(_PAIR_BLOCK, count - start)
-            products = buffer[: parts * rows * len(z)].reshape(parts, rows, len(z))
+            products = buffer[: parts * rows * voxels].reshape(parts, rows, voxels)
             pair_products(products, adjoint, forward, pairs.detectors[block], pairs.sources[block])
-            np.matmul(products, right, out=dense[:, block])
-        if len(used) == len(mixing):
-            return dense
-        out.fill(0)
-        out[:, :, used] = dense
+            out[:, block] = (products.reshape(parts * rows, voxels) @ mixing.T).reshape(parts, rows, len(mixing))
         return out
 
     def _rows(self, k: int, products: np.ndarray) -> np.ndarray:
@@ -120,10 +123,19 @@ class Sensitivity:
         used = self._comparison.weights > 0
         chances = used.astype(float)
         if budget and used.sum(axis=(1, 2)).max() > 1.3 * budget:
-            z, y = self._read(slice(None, None, max(1, self._count // 128)))[0]
-            overlap = abs(z).T.astype(float) ** 2 @ abs(y).astype(float) ** 2
+            z, y = self._reader(slice(None, None, max(1, self._count // 128)))[0]
+            overlap = _power(z).T @ _power(y)
             for chance, slopes in zip(chances, self._slopes, strict=True):
                 norms = overlap * abs(slopes) ** 2
                 chance[...] = np.minimum(budget * (chance / max(chance.sum(), 1) + norms / (norms.sum() or 1)) / 2, 1)
         taken = rng.random(used.shape) < chances
         return [Pairs(*np.array(np.nonzero(t)), 1 / np.sqrt(c[t])) for t, c in zip(taken, chances, strict=True)]
+
+
+def _parts(fields: np.ndarray, precision: type) -> np.ndarray:
+    """From [voxel, column] to real [part, column, voxel]."""
+    return np.array([fields.real.T, fields.imag.T] if fields.dtype.kind == "c" else [fields.T], precision, order="C")
+
+
+def _power(fields: np.ndarray) -> np.ndarray:
+    return np.square(abs(fields), dtype=float)

@@ -12,7 +12,8 @@ from fastdot.inversion.check import spot_check
 from fastdot.inversion.comparison import Comparison, usable
 from fastdot.inversion.job import Job
 from fastdot.inversion.levels import Level
-from fastdot.inversion.objective import Objective, Point
+from fastdot.inversion.objective import Objective, Point, squared_norm
+from fastdot.inversion.state import State
 from fastdot.levelset import LevelSet
 from fastdot.reduction.basis import Basis
 from fastdot.reduction.projected import ProjectedModel
@@ -20,6 +21,7 @@ from fastdot.reduction.scattered import ScatteredModel
 
 logger = logging.getLogger(__name__)
 
+_DENSE = 1500  # pairs
 _EXTENSIONS = 5  # in one round, at most
 _WILD_SIGMAS, _WILD_RELATIVE = 6.0, 0.01  # a smaller residual is never wild
 
@@ -27,16 +29,14 @@ _WILD_SIGMAS, _WILD_RELATIVE = 6.0, 0.01  # a smaller residual is never wild
 class Stage:
     """`fine` is the system of the problem's own grid, to which a coarser level's data are calibrated."""
 
-    def __init__(
-        self, job: Job, level: Level, system: System, fine: System, x: np.ndarray, basis: Basis | None
-    ) -> None:
-        self.job, self.level = job, level
+    def __init__(self, job: Job, level: Level, system: System, fine: System, state: State, basis: Basis | None) -> None:
+        self.job, self.level, x = job, level, state.x
         self.level_set, self.sites = LevelSet(level.medium, job.mua_inside), growth.survey(level.medium)
         accuracy = _accuracy(level)
         self.full = FullModel(system, level.data.probe, accuracy=accuracy, single=True)
         self.reduced: ScatteredModel | ProjectedModel | None = None
         if job.method == "adaptive":
-            self.reduced = ScatteredModel(self.full, self.sites, basis)
+            self.reduced = ScatteredModel(self.full, basis, self.sites, state.surveying)
         elif basis is not None:
             self.reduced = self.projected(basis)
         model, shape = self.reduced or self.full, self.level_set.shape(x)
@@ -47,6 +47,7 @@ class Stage:
             self.everything = self.everything.rescaled(
                 FullModel(fine, level.data.probe, accuracy=accuracy).background(), self.background
             )
+        self._empty: tuple[Comparison | None, float] = None, 0.0
         self.point = Point(Objective(self.level_set, model, self.everything, job.seed), x, shape, response)
 
     @property
@@ -69,6 +70,13 @@ class Stage:
             return self.point.objective.at(x).residuals
         return self.comparison.residuals(self.background)
 
+    def stake(self) -> float:
+        """The cost against which gains are measured: all of it, or the little that a faint inclusion explains."""
+        cost = self.point.cost
+        if self._empty[0] is not self.comparison:
+            self._empty = self.comparison, squared_norm(self.comparison.residuals(self.background))
+        return min(cost, max(abs(self._empty[1] - cost), 30 * cost / max(self.point.count, 1)))
+
     def extend(self, rng: np.random.Generator) -> bool:
         """Extend the basis at the present shape. False if that added nothing."""
         if not (self.reduced and self.point.shape.voxels.size and self.reduced.extend(self.point.change, rng)):
@@ -88,6 +96,11 @@ class Stage:
             if not self.extend(rng):
                 return count > 0
         return bool(self.reduced and self.point.shape.voxels.size)
+
+    def only_noise_is_left(self) -> bool:
+        """On a dense probe, any signal is shared by neighbouring optodes."""
+        dense = self.comparison.size > _DENSE * len(self.background)
+        return dense and statistics.looks_like_noise(self.point.residuals, self.level.data.probe)
 
     def find_wild(self) -> np.ndarray:
         least = _WILD_SIGMAS if self.job.has_sigma else _WILD_RELATIVE

@@ -27,8 +27,10 @@ class State:
     patient: bool = False  # no new function was worth adding, so slow steps go on until they converge
     before: np.ndarray | None = None  # the parameters without the newest functions, while those are on trial
     opens: bool = False  # whether those include a ball
+    sure: np.ndarray | None = None  # the parameters before functions that passed their trial but may be spurious
     trial_steps: int = 0
     refusals: int = 0  # trials that failed in a row
+    surveying: bool = True  # whether new balls are likely to be looked for on this level
     steps: int = 0  # on this level
     corrections: int = 0  # times that the final check sent the fit back
     ending: str | None = None  # why the fit is over: "target", "converged", "steps" or "filled"

@@ -65,6 +65,6 @@ def looks_like_noise(residuals: np.ndarray, probe: Probe) -> bool:
     for axis, optodes in ((1, probe.detectors), (2, probe.sources)):
         if len(optodes) > 1:
             beside = residuals.take(neighbours(optodes)[:, 0], axis=axis)
-            if np.vdot(residuals, beside).real > 0.3 * squared_norm(residuals):
+            if np.vdot(residuals, beside).real > 0.2 * squared_norm(residuals):
                 return False
     return True

@@ -59,7 +59,7 @@ class ProjectedModel:
         self.small_solves += len(solved) * given.shape[1]
 
         def fields(voxels: np.ndarray) -> FieldReader:
-            def read(run: slice) -> Fields:
+            def read(run: slice | np.ndarray) -> Fields:
                 rows = basis.rows(voxels[run])
                 return [(both[:, :split], both[:, split:]) for both in (real_times(rows, x) for x in solved)]
 

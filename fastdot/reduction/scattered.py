@@ -22,12 +22,14 @@ _CHUNK = 2048
 
 
 class ScatteredModel:
-    """`always` are voxels on which fields will be asked for, wherever the inclusion is."""
+    """`sites` and `surveying` are the `Window`'s."""
 
     slack = 0.1  # of the misfit: how far the model may err before its basis is extended
 
-    def __init__(self, full: FullModel, always: np.ndarray = NO_VOXELS, basis: Basis | None = None) -> None:
-        self.full, self._window = full, Window(full, always)
+    def __init__(
+        self, full: FullModel, basis: Basis | None = None, sites: np.ndarray = NO_VOXELS, surveying: bool = True
+    ) -> None:
+        self.full, self._window = full, Window(full, sites, surveying)
         self.basis = Basis.empty(full.system.operator, np.float32) if basis is None else basis
         self.small_solves = 0
 
@@ -77,7 +79,7 @@ class ScatteredModel:
         def fields(voxels: np.ndarray) -> FieldReader:
             background = self._window.reader(voxels)
 
-            def total(run: slice) -> Fields:
+            def total(run: slice | np.ndarray) -> Fields:
                 rows, found = basis.rows(voxels[run])[:, :order], background(run)
                 for sides, by in zip(found, weights, strict=True):
                     for side, weight in zip(sides, by, strict=True):

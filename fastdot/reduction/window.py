@@ -20,10 +20,14 @@ def bytes_per_voxel(frequencies_mhz: list[float], optodes: int) -> int:
 
 
 class Window:
-    """Z₀ and Y₀ around the inclusion, and on the voxels of `always`. It moves when the inclusion leaves it."""
+    """Z₀ and Y₀ around the inclusion. It moves when the inclusion leaves it.
 
-    def __init__(self, full: FullModel, always: np.ndarray = NO_VOXELS) -> None:
-        self._full, self._always, self._grid = full, always, full.system.medium.grid
+    `sites` are lone voxels that may be asked for too. Unless `surveying`, they are left out until it moves.
+    """
+
+    def __init__(self, full: FullModel, sites: np.ndarray, surveying: bool) -> None:
+        self._full, self._grid = full, full.system.medium.grid
+        self._sites, self._surveying = sites, surveying
         self._slots = np.full(self._grid.size, -1, np.int32)
         self._fields: Fields = []
         self._margin = MARGIN * self._grid.sides.max()
@@ -39,8 +43,8 @@ class Window:
         size = bytes_per_voxel(full.frequencies, full.sources.shape[0] + full.detectors.shape[0])
         wanted = full.system.operator.inside.flatten()
         if np.count_nonzero(wanted) * size > WHOLE_BYTES:
-            wanted &= self._near(np.setdiff1d(voxels, self._always))
-            wanted[self._always] = True
+            wanted &= self._near(np.setdiff1d(voxels, self._sites))
+            wanted[self._sites if self._surveying or self._fields else NO_VOXELS] = wanted[voxels] = True
             self._margin *= 1.25  # a shape that has left once is on its way
         kept = np.flatnonzero(wanted)
         memory.require(len(kept) * size, "keeping the fields around this inclusion", grid, ", or fewer optodes")
