@@ -85,8 +85,8 @@ def _start_from_data(job: Job, level_set: LevelSet) -> np.ndarray:
         rounds, starts = Rounds(job), {}
         while not rounds.state.ending:
             rounds.next_round()
-            if rounds.proposed is not None:
-                starts[len(rounds.proposed)] = rounds.proposed
+            if rounds.state.proposed is not None:
+                starts[len(rounds.state.proposed)] = rounds.state.proposed
     found = rounds.state.x
     if len(found) < level_set.width:  # nothing is there, but an optimizer needs something to move
         return replace(job, start="lattice").first_parameters(level_set)

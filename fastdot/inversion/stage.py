@@ -8,7 +8,7 @@ import numpy as np
 from fastdot.forward.model import FullModel
 from fastdot.forward.solves import Change, System
 from fastdot.inversion import growth, statistics
-from fastdot.inversion.check import spot_check
+from fastdot.inversion.check import Check, final_check, spot_check
 from fastdot.inversion.comparison import Comparison, usable
 from fastdot.inversion.job import Job
 from fastdot.inversion.levels import Level
@@ -21,6 +21,7 @@ from fastdot.reduction.scattered import ScatteredModel
 
 logger = logging.getLogger(__name__)
 
+FILLED = 0.5
 _DENSE = 1500  # pairs
 _EXTENSIONS = 5  # in one round, at most
 _WILD_SIGMAS, _WILD_RELATIVE = 6.0, 0.01  # a smaller residual is never wild
@@ -70,6 +71,13 @@ class Stage:
             return self.point.objective.at(x).residuals
         return self.comparison.residuals(self.background)
 
+    def check(self, rng: np.random.Generator) -> Check:
+        """The full model's misfit at the present point."""
+        if not self.point.shape.voxels.size:
+            cost = squared_norm(self.comparison.residuals(self.background))
+            return Check(self.comparison.misfit(cost), 0.0, self.comparison.misfit(abs(cost - self.point.cost)))
+        return final_check(self.point, self.full, rng) if self.reduced else Check(self.point.misfit, 0.0, 0.0)
+
     def stake(self) -> float:
         """The cost against which gains are measured: all of it, or the little that a faint inclusion explains."""
         cost = self.point.cost
@@ -96,6 +104,13 @@ class Stage:
             if not self.extend(rng):
                 return count > 0
         return bool(self.reduced and self.point.shape.voxels.size)
+
+    def fills_the_view(self) -> bool:
+        """Whether the shape reaches most of the tissue, or most optodes: it stands in for a wrong background."""
+        voxels, touched = self.point.shape.voxels, np.r_[self.full.sources.indices, self.full.detectors.indices]
+        return bool(
+            max(len(voxels) / np.count_nonzero(self.level_set.inside), np.isin(touched, voxels).mean()) > FILLED
+        )
 
     def only_noise_is_left(self) -> bool:
         """On a dense probe, any signal is shared by neighbouring optodes."""

@@ -26,6 +26,7 @@ class State:
     pace: str = "fast"  # how the last steps ended: "fast", "slow", "converged", or at the "target"
     patient: bool = False  # no new function was worth adding, so slow steps go on until they converge
     before: np.ndarray | None = None  # the parameters without the newest functions, while those are on trial
+    proposed: np.ndarray | None = None  # the parameters just after functions were last added
     opens: bool = False  # whether those include a ball
     sure: np.ndarray | None = None  # the parameters before functions that passed their trial but may be spurious
     trial_steps: int = 0
@@ -33,7 +34,7 @@ class State:
     surveying: bool = True  # whether new balls are likely to be looked for on this level
     steps: int = 0  # on this level
     corrections: int = 0  # times that the final check sent the fit back
-    ending: str | None = None  # why the fit is over: "target", "converged", "steps" or "filled"
+    ending: str | None = None  # why the fit is over: "target", "converged", "stalled", "steps" or "filled"
     check: list[float] | None = None  # the final check's misfit, uncertainty and gap
     wild: np.ndarray | None = None
     history: list[Step] = field(default_factory=list)

@@ -51,13 +51,11 @@ def chance_gain(cost: float, freedom: int, parameters: int) -> float:
     return cost * float(-np.expm1(-(_CHANCE + 2 * max(parameters - 5, 0)) / max(freedom, 1)))
 
 
-def significant(before: np.ndarray, after: np.ndarray, freedom: int, parameters: int) -> bool:
-    """Whether the residuals fell by more than chance, even if the values that moved are the noisiest."""
-    cost, moved = squared_norm(before), (before - after).view(float) ** 2
-    gain = cost - squared_norm(after)
-    if gain <= chance_gain(cost, freedom, parameters):
-        return False
-    return bool(gain > 0.7 * _CHANCE * np.sum(moved * after.view(float) ** 2) / moved.sum())
+def stands_out(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether a fall of the residuals beats chance even by the noise of just those values that moved."""
+    moved = (before - after).view(float) ** 2
+    variance = np.sum(moved * after.view(float) ** 2) / moved.sum()
+    return bool(squared_norm(before) - squared_norm(after) > 0.7 * _CHANCE * variance)
 
 
 def looks_like_noise(residuals: np.ndarray, probe: Probe) -> bool:

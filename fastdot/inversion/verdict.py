@@ -5,10 +5,12 @@ import numpy as np
 from fastdot.inversion import statistics
 from fastdot.inversion.objective import squared_norm
 from fastdot.inversion.result import Result
-from fastdot.inversion.rounds import FILLED, NOISE_LEVEL, Rounds
+from fastdot.inversion.rounds import NOISE_LEVEL, Rounds
+from fastdot.inversion.stage import FILLED
 from fastdot.problem import Measurements
 
 _HOPELESS = 0.3  # without sigma: an RMS relative error that no working instrument and model leave
+_MOST = 0.6
 _BACKGROUND = "Check the background's mua and musp (fit_background estimates them)"
 
 
@@ -20,9 +22,6 @@ def result_of(rounds: Rounds, doubts: list[str]) -> Result:
     mua, inclusion = stage.level_set.images(point.shape)
     values = point.response.values if point.shape.voxels.size else stage.background
     failure, wild = _failure(rounds, misfit, gap, inclusion), state.wild
-    if failure and wild.any():  # a fit that failed has no standing to call a value wild
-        share = squared_norm(stage.everything.residuals(values)) - squared_norm(stage.comparison.residuals(values))
-        misfit, wild = stage.everything.misfit(misfit**2 * stage.comparison.size + share), np.zeros_like(wild)
     dead = ~np.isnan(data.values) & (stage.everything.weights == 0)
     sentences = [failure or _finding(rounds, misfit, inclusion), *_set_aside(int(dead.sum()), int(wild.sum())), *doubts]
     calibrated = np.where(stage.everything.weights > 0, stage.comparison.calibrated(values), np.nan)
@@ -61,25 +60,35 @@ def _finding(rounds: Rounds, misfit: float, inclusion: np.ndarray) -> str:
             f"Nothing was found that fills half a voxel, though a faint change fits the data to {size}. "
             "Try a finer grid, or a mua_inside nearer to the background's."
         )
-    return f"The fit {'reached the noise level' if rounds.job.has_sigma else 'converged'}: the misfit is {size}."
+    if rounds.job.has_sigma:
+        return f"The fit reached the noise level: the misfit is {size}."
+    stage = rounds.stage
+    explained = 1 - stage.point.cost / squared_norm(stage.comparison.residuals(stage.background))
+    if explained < _MOST and not statistics.looks_like_noise(stage.point.residuals, stage.level.data.probe):
+        return (
+            f"The fit converged, at a misfit of {size}. But the inclusion explains only {explained:.0%} of how the "
+            f"data differ from the background, and the rest is not noise, so do not trust the image. {_BACKGROUND}."
+        )
+    return f"The fit converged: the misfit is {size}."
 
 
 def _failure(rounds: Rounds, misfit: float, gap: float, inclusion: np.ndarray) -> str | None:
     job, stage, ending = rounds.job, rounds.stage, rounds.state.ending
     size = _size(rounds, misfit)
     calibration = ", and that the data are calibrated: if not, give a reference" * (job.problem.reference is None)
-    if ending == "filled" or inclusion.sum() > FILLED * stage.level_set.inside.sum():
-        return (
-            f"The model cannot explain the data with an inclusion: it took over most of the tissue, at a misfit "
-            f"of {size}. {_BACKGROUND}{calibration}."
-        )
-    if job.has_sigma and misfit <= NOISE_LEVEL:
+    filled = ending == "filled" or inclusion.sum() > FILLED * stage.level_set.inside.sum()
+    if job.has_sigma and misfit <= NOISE_LEVEL and not filled:
         return None
     if gap > 0.5 * misfit > 1e-4:
         return (
             f"The fit stalled on a reduced model that is too coarse: it gives a misfit of "
             f"{_size(rounds, stage.point.misfit)}, but the full model gives {size}. "
             + ('Try method="full".' if job.refine else "Use refine=True, or more samples and directions.")
+        )
+    if filled:
+        return (
+            f"The model cannot explain the data with an inclusion: it took over most of what the probe sees, at a "
+            f"misfit of {size}. {_BACKGROUND}{calibration}."
         )
     if not job.has_sigma and ending != "steps" and misfit < _HOPELESS:
         return None
@@ -94,7 +103,7 @@ def _failure(rounds: Rounds, misfit: float, gap: float, inclusion: np.ndarray) -
             f"The fit ran out of steps at a misfit of {size}, which was still falling. "
             f"Go on with start=result.parameters. {_BACKGROUND} too."
         )
-    if job.has_sigma and misfit < 2:
+    if job.has_sigma and misfit < 2 and inclusion.any():
         return (
             f"The fit stalled at a misfit of {size}. Sigma may leave out the model's own error; "
             f"or try a finer grid, another start, or a fitted mua_inside. {_BACKGROUND} too."
