@@ -101,7 +101,7 @@ class _Worker:
             )
             values[k] = self.sum @ solution[self.read]
             if len(self.kept):
-                fields[k] = solution.ravel() if self.whole else solution.ravel()[self.kept]
+                fields[k] = solution.ravel() if self.whole else solution.take(self.kept)
         return values, fields
 
     def _weakest(self, solution: np.ndarray) -> float:

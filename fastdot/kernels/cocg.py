@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
-from fastdot.kernels.separable import Sweep, Transform, ascend, descend
+from fastdot.kernels.jit import lean_kernel
+from fastdot.kernels.separable import Sweep, Transform, ascend, clear, descend
 
 
 class Operator(NamedTuple):
@@ -21,7 +21,7 @@ class Operator(NamedTuple):
     confined: bool
 
 
-@kernel
+@lean_kernel
 def _combine(y: np.ndarray, keep: complex, x: np.ndarray, i: int) -> None:
     """y = keep·y + x in layer i."""
     real = y.dtype.type
@@ -37,7 +37,7 @@ def _combine(y: np.ndarray, keep: complex, x: np.ndarray, i: int) -> None:
             y_re[k], y_im[k] = a * re - b * im + x_re[k], a * im + b * re + x_im[k]
 
 
-@kernel
+@lean_kernel
 def _add(y: np.ndarray, step: complex, x: np.ndarray, i: int) -> float:
     """y += step·x in layer i. Returns the layer's new squared norm."""
     real = y.dtype.type
@@ -57,7 +57,7 @@ def _add(y: np.ndarray, step: complex, x: np.ndarray, i: int) -> float:
     return float(total)
 
 
-@kernel
+@lean_kernel
 def _dot(x: np.ndarray, y: np.ndarray, i: int) -> complex:
     """The unconjugated product of two fields' layers i."""
     re = im = x.dtype.type(0)
@@ -73,7 +73,7 @@ def _dot(x: np.ndarray, y: np.ndarray, i: int) -> complex:
     return complex(re, im)
 
 
-@kernel
+@lean_kernel
 def multiply(out: np.ndarray, operator: Operator, x: np.ndarray, i: int) -> None:
     """Layer i of the stencil times x."""
     parts, size, width = x.shape[1], x.shape[2], operator.width
@@ -86,7 +86,7 @@ def multiply(out: np.ndarray, operator: Operator, x: np.ndarray, i: int) -> None
         for k in range(size):
             out_re[k] = d_re[k] * x_re[k] - d_im[k] * x_im[k]
             out_im[k] = d_re[k] * x_im[k] + d_im[k] * x_re[k]
-    flat, here = x.reshape(-1), i * size
+    flat, here = x.reshape(x.size), i * size
     for link_part in range(len(operator.links)):
         across, down, along = (
             operator.links[link_part, 0],
@@ -105,7 +105,7 @@ def multiply(out: np.ndarray, operator: Operator, x: np.ndarray, i: int) -> None
                 y[k] += sign * (ahead + m0[k] * v0[k] + m1[k] * v1[k] + m2[k] * v2[k])
 
 
-@kernel
+@lean_kernel
 def cocg(
     fields: np.ndarray,
     operator: Operator,
@@ -124,17 +124,14 @@ def cocg(
     x, r, p, z, q = fields[0], fields[1], fields[2], fields[3], fields[4]
     forward, sweep, backward = inverse
     end, confined = len(x) - 1, operator.confined
-    x.fill(0)
-    p.fill(0)
     squared = 0.0
-    if confined:
-        q.fill(0)
-        r.fill(0)
     for i in range(1, end):
+        clear(p, i)
+        clear(x, i)
         if confined:
-            multiply(x, operator, z, i)
-        squared += _add(r, -1 + 0j, x, i)
-        x[i].fill(0)
+            clear(r, i)
+            multiply(q, operator, z, i)
+        squared += _add(r, -1 + 0j, q if confined else x, i)
 
     count, rho_before = 0, 1 + 0j
     while squared > tolerance**2 and count < limit:

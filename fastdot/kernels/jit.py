@@ -18,8 +18,17 @@ _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file_
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk if there is a place to write it."""
+    return _compiled(function, _OPTIONS)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing. Its views of arrays skip the reference count, on which threads collide."""
+    return _compiled(function, _OPTIONS | {"_nrt": False})
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))

@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from fastdot.kernels.jit import kernel
+from fastdot.kernels.jit import lean_kernel
 
 
 def _vector_bytes() -> int:
@@ -88,7 +88,7 @@ def _tile(rows: int, vectors: int) -> Any:
 _wide_tile, _narrow_tile = _tile(4, 2), _tile(8, 1)
 
 
-@kernel
+@lean_kernel
 def matmul(
     c: np.ndarray,
     c_at: int,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
+from fastdot.kernels.jit import lean_kernel
 from fastdot.kernels.matmul import matmul
 
 # Added in every layer, so that fast-decaying modes never become subnormal numbers, which are slow.
@@ -43,7 +43,16 @@ class Sweep(NamedTuple):
     links: np.ndarray
 
 
-@kernel
+@lean_kernel
+def clear(field: np.ndarray, i: int) -> None:
+    """Set layer i to zero."""
+    for part in range(field.shape[1]):
+        plane = field[i, part]
+        for k in range(len(plane)):
+            plane[k] = 0
+
+
+@lean_kernel
 def _sandwich(
     out: np.ndarray, to: int, field: np.ndarray, start: int, layers: int, by: Transform, scratch: np.ndarray
 ) -> None:
@@ -68,7 +77,7 @@ def _sandwich(
         new_at += new_size
 
 
-@kernel
+@lean_kernel
 def descend(modes: np.ndarray, source: np.ndarray, by: Transform, sweep: Sweep, scratch: np.ndarray) -> None:
     """Transform a source and eliminate forward, into the sweep's layers of `modes`."""
     real = modes.dtype.type
@@ -78,7 +87,7 @@ def descend(modes: np.ndarray, source: np.ndarray, by: Transform, sweep: Sweep, 
     for n in range(len(sweep.pivots)):
         i = sweep.first + n
         if not by.first <= i < by.first + by.layers:
-            modes[i + 1].fill(0)
+            clear(modes, i + 1)
         elif not flat:
             _sandwich(modes, i + 1, source, i - by.first + 1, _ONE, by, scratch)
         if i < by.first:
@@ -95,7 +104,7 @@ def descend(modes: np.ndarray, source: np.ndarray, by: Transform, sweep: Sweep, 
                 y[k], z[k] = re * g[k] - im * h[k] + floor, re * h[k] + im * g[k] + floor
 
 
-@kernel
+@lean_kernel
 def ascend(out: np.ndarray, modes: np.ndarray, by: Transform, sweep: Sweep, scratch: np.ndarray) -> None:
     """Substitute backward in `modes`, and transform the solution into a field on a box."""
     floor, flat = modes.dtype.type(_FLOOR), by.left.size == 1

@@ -12,7 +12,7 @@ from fastdot.reduction.basis import Basis, real_times, signs
 from fastdot.solvers.threads import thread_map
 
 # Of a field's norm. The error of Ψ goes with its square, and transmitted values are 1e-7 of the peak.
-TOLERANCE = 3e-5
+TOLERANCE = 1e-4
 
 
 class Candidates(NamedTuple):
@@ -36,7 +36,7 @@ class ProjectedModel:
     def candidates(self, change: Change, rng: np.random.Generator) -> Iterator[Candidates]:
         """The candidate basis for one sample: sources, then detectors, for each frequency in turn."""
         full = self.full
-        everywhere = Reading(None, np.arange(full.sources.shape[1]), TOLERANCE / 100)
+        everywhere = Reading(None, np.arange(full.sources.shape[1]), TOLERANCE / 10)
         for frequency in full.frequencies:
             for optodes, count in zip((full.sources, full.detectors), self.directions or (0, 0), strict=True):
                 mixing = signs(rng, count, optodes.shape[0]) if count else None

@@ -60,9 +60,10 @@ def _by_columns(stencil: Stencil, b: Any, solve: Callable[[Patch, np.ndarray], N
     given = _checked(b, stencil.diagonal.size)
     columns, shape = given.reshape(len(given), -1), stencil.shape
     low, high = _boxes(columns, shape)
-    out = np.zeros((columns.shape[1], *shape), np.result_type(stencil.dtype, columns.dtype))
+    out = np.empty((columns.shape[1], *shape), np.result_type(stencil.dtype, columns.dtype))
 
     def column(j: int) -> None:
+        out[j].fill(0)  # reading a fresh page before writing it would fault twice
         if not high[0, j]:
             return
         box = tuple(slice(int(start), int(stop)) for start, stop in zip(low[:, j], high[:, j], strict=True))

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from fastdot.errors import ConvergenceError
-from fastdot.kernels import layout
 from fastdot.kernels.matmul import aligned_zeros, padded
 from fastdot.kernels.separable import Sweep, Transform
 from fastdot.solvers.layers import Layers
@@ -35,10 +34,12 @@ class FastInverse:
         plane = shape[1] * padded(shape[2], self.precision)
         return aligned_zeros((*copies, shape[0] + 2, self.parts, plane), self.precision)
 
-    def field(self, image: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    def field(self, image: np.ndarray) -> np.ndarray:
         """An image of a box as a field."""
         field = self.zeros(image.shape)
-        layout.pack(field, parts_last(image), scale)
+        planes = field[1:-1].reshape(len(image), self.parts, image.shape[1], -1)
+        for part, values in enumerate((image.real, image.imag) if self.parts == 2 else (image,)):
+            planes[:, part, :, : image.shape[2]] = values
         return field
 
     def confined_sweep(self, span: slice) -> Sweep:
@@ -68,9 +69,3 @@ class FastInverse:
 
     def _sweep(self, first: int, pivots: np.ndarray) -> Sweep:
         return Sweep(first, self.field(pivots)[1:-1], self._links.astype(self.precision))
-
-
-def parts_last(image: np.ndarray) -> np.ndarray:
-    """A real view with a last axis for the real and imaginary parts, if there are two."""
-    parts = image[..., None]
-    return parts.view(float) if image.dtype.kind == "c" else parts

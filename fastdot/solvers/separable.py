@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.errors import ConvergenceError
-from fastdot.kernels import layout
-from fastdot.kernels.cocg import Operator, cocg
+from fastdot.kernels.cocg import Operator
+from fastdot.kernels.layout import Image
 from fastdot.kernels.matmul import aligned_zeros, padded
-from fastdot.kernels.separable import ascend, descend
-from fastdot.solvers.fast_inverse import FastInverse, parts_last
+from fastdot.kernels.passes import Buffers, End, confined_pass, whole_pass
+from fastdot.solvers.fast_inverse import FastInverse
 from fastdot.solvers.layers import Layers, layering_axis, nearest_layers, onto_voxels
 from fastdot.solvers.stencil import Box, Patch, Stencil, box_of, extent, whole
 
@@ -27,9 +27,7 @@ _REACH = {np.float32: 2e-6, np.float64: 1e-14}  # the most that one pass over th
 class _Workspace(NamedTuple):
     """One thread's buffers. Fresh ones would cost their page faults in every solve."""
 
-    modes: np.ndarray
-    fields: np.ndarray
-    scratch: np.ndarray
+    buffers: Buffers
     boxes: dict[tuple[int, ...], np.ndarray]
 
 
@@ -37,25 +35,23 @@ class Separable:
     """Set up once, then called from any number of threads. A pass takes at most `limit` iterations."""
 
     def __init__(self, stencil: Stencil, limit: int, *, single: bool = True) -> None:
-        self._limit, self._free = limit, list[_Workspace]()
+        self._free = list[_Workspace]()
         inner, layers = self._orient(stencil)
         rest = layers.subtracted_from(inner)
         noise = _ROUNDING * abs(inner.diagonal.real)
         rest.links[abs(rest.links) <= noise] = 0
         differs = (abs(rest.diagonal) > noise) | onto_voxels(rest.links != 0)
-        self._box = _around(differs) if differs.any() else None
-        size = math.prod(extent(self._box)) if self._box else 0
-        self.windowed = self._alone is None and size <= _CONFINED_SHARE * differs.size
+        box = _around(differs) if differs.any() else whole((1, 1, 1))
+        self.windowed = self._alone is None and math.prod(extent(box)) <= _CONFINED_SHARE * differs.size
         self._inverse = inverse = FastInverse(layers, np.float32 if single and not self.windowed else np.float64)
-        if not self.windowed:
-            self._box = whole(inner.shape)
-        if self._box:
-            self._operator = self._confined_to(self._box, rest if self.windowed else inner)
-            self._preconditioner = (
-                inverse.transform(self._box, forward=True),
-                inverse.confined_sweep(self._box[0]) if self.windowed else inverse.sweep,
-                inverse.transform(self._box, forward=False),
-            )
+        self._box = box = box if self.windowed else whole(inner.shape)
+        iterates = differs.any() or not self.windowed
+        sweep = inverse.confined_sweep(box[0]) if self.windowed and iterates else inverse.sweep
+        self._iteration = (
+            self._confined_to(box, rest if self.windowed else inner),
+            (inverse.transform(box, forward=True), sweep, inverse.transform(box, forward=False)),
+            limit if iterates else 0,
+        )
 
     def improve(self, field: Patch, source: Patch, tolerance: float) -> float:
         """Add an approximation of A⁻¹·source to `field`, and return the norm of its residual."""
@@ -102,96 +98,60 @@ class Separable:
         return Operator(inverse.field(stencil.diagonal[box]), flat, width, self.windowed)
 
     def _pass(self, field: Patch, source: Patch, tolerance: float, iterate: bool) -> float:
+        if self._alone is None:
+            return self._linked_pass(field, source, tolerance, iterate)
+        given = np.zeros(self._grid, source.values.dtype)
+        given[source.box] = source.values
+        flat = field.values.reshape(-1)
+        alone = flat[self._alone] + given.ravel()[self._alone] / self._alone_diagonal
+        given.reshape(-1)[self._alone] = 0
+        left = self._linked_pass(field, Patch(field.box, given), tolerance, iterate)
+        flat[self._alone] = alone
+        return left
+
+    def _linked_pass(self, field: Patch, source: Patch, tolerance: float, iterate: bool) -> float:
         if not (norm := source.norm()):
             return 0.0
-        if self._alone is not None:
-            if source.values.shape != self._grid:
-                spread = np.zeros(self._grid, source.values.dtype)
-                spread[source.box] = source.values
-                source = Patch(whole(self._grid), spread)
-            flat = field.values.reshape(-1)
-            alone = flat[self._alone] + source.values.ravel()[self._alone] / self._alone_diagonal
-            source = Patch(source.box, source.values.copy())
-            source.values.reshape(-1)[self._alone] = 0
         if self._phase != 1:
             source = Patch(source.box, source.values / self._phase)
         try:
             work = self._free.pop()
         except IndexError:
             work = self._workspace()
-        field, source = self._inward(field), self._inward(source)
+        inverse = self._inverse
+        scales, tolerance, least = (1 / norm, norm / self._size), tolerance / norm, 0.0
         if self.windowed or not iterate:
-            solution, left = self._from_first_guess(work, field.box, source, 1 / norm, tolerance / norm, iterate)
+            out, given = self._end(work, field, forward=False), self._end(work, source, forward=True)
+            on_box = self._iteration if iterate else (*self._iteration[:2], 0)
+            left, count = confined_pass(out, given, scales, inverse.sweep, work.buffers, on_box, tolerance)
         else:
-            solution, left = self._on_whole_grid(work, source, 1 / norm, tolerance / norm)
-        layout.unpack(parts_last(field.values), solution, norm / self._size)
-        self._free.append(work)
-        if self._alone is not None:
-            flat[self._alone] = alone
-        return left * norm
-
-    def _from_first_guess(
-        self, work: _Workspace, window: Box, source: Patch, scale: float, tolerance: float, iterate: bool
-    ) -> tuple[np.ndarray, float]:
-        inverse, (modes, spare), left = self._inverse, work.modes, 0.0
-        given = self._buffer(work, source.box)
-        layout.pack(given, parts_last(source.values), scale)
-        descend(modes, given, inverse.transform(source.box, forward=True), inverse.sweep, work.scratch)
-        if self._box and iterate:
-            forward, _, backward = self._preconditioner
-            reached = slice(forward.first + 1, None)
-            spare[reached] = modes[reached]
-            ascend(work.fields[3], spare, backward, inverse.sweep, work.scratch)
-            left = self._iterate(work, tolerance)
-            descend(spare, work.fields[0], forward, inverse.sweep, work.scratch)
-            modes[reached] += spare[reached]
-        solution = self._buffer(work, window)
-        ascend(solution, modes, inverse.transform(window, forward=False), inverse.sweep, work.scratch)
-        return solution, left
-
-    def _on_whole_grid(
-        self, work: _Workspace, source: Patch, scale: float, tolerance: float
-    ) -> tuple[np.ndarray, float]:
-        shape, residual, reach = self._inverse.shape, work.fields[1], _REACH[self._inverse.precision]
-        if source.values.shape == shape:
-            layout.pack(residual, parts_last(source.values), scale)
-        else:
-            residual.fill(0)
-            image = np.moveaxis(residual[1:-1].reshape(shape[0], self._inverse.parts, shape[1], -1), 1, -1)
-            image[source.box] = scale * parts_last(source.values)
-        return work.fields[0], max(self._iterate(work, max(tolerance, reach)), reach / 4)
-
-    def _iterate(self, work: _Workspace, tolerance: float) -> float:
-        left, count = cocg(
-            work.fields,
-            self._operator,
-            self._preconditioner,
-            work.modes[-1],
-            work.scratch,
-            tolerance,
-            self._limit,
-        )
+            tolerance, least = max(tolerance, _REACH[inverse.precision]), _REACH[inverse.precision] / 4
+            (_, solution), (box, image) = self._inward(field), self._inward(source)
+            corner = box[0].start, box[1].start, box[2].start
+            left, count = whole_pass(solution, image, corner, scales, work.buffers, self._iteration, tolerance)
         if not left <= tolerance:
             raise ConvergenceError(f"the residual is {left:.1e} of the right-hand side after {count} iterations")
-        return left
+        self._free.append(work)
+        return max(left, least) * norm
 
-    def _inward(self, patch: Patch) -> Patch:
-        """A view of a patch on the cropped and reordered grid."""
-        if self._alone is not None:
-            patch = Patch(whole(extent(self._crop)), patch.values[self._crop])
-        return Patch(tuple(patch.box[axis] for axis in self._order), patch.values.transpose(self._order))
+    def _inward(self, patch: Patch) -> tuple[Box, Image]:
+        """A patch on the cropped and reordered grid."""
+        crop = None if self._alone is None else self._crop
+        box = patch.box if crop is None else whole(extent(crop))
+        return tuple(box[axis] for axis in self._order), Image.of(patch.values, crop, self._order)
 
-    def _buffer(self, work: _Workspace, box: Box) -> np.ndarray:
-        if (shape := extent(box)) not in work.boxes:
+    def _end(self, work: _Workspace, patch: Patch, *, forward: bool) -> End:
+        box, image = self._inward(patch)
+        if image.shape not in work.boxes:
             if len(work.boxes) > 8:
                 work.boxes.clear()
-            work.boxes[shape] = self._inverse.zeros(shape)
-        return work.boxes[shape]
+            work.boxes[image.shape] = self._inverse.zeros(image.shape)
+        return image, work.boxes[image.shape], self._inverse.transform(box, forward=forward)
 
     def _workspace(self) -> _Workspace:
         inverse = self._inverse
-        fields = inverse.zeros(extent(self._box) if self._box else (0, 1, 1), 5)
-        return _Workspace(inverse.zeros(inverse.shape, 2), fields, inverse.zeros((0, *inverse.shape[1:])), {})
+        modes, scratch = inverse.zeros(inverse.shape, 2), inverse.zeros((0, *inverse.shape[1:]))
+        return _Workspace((modes, inverse.zeros(extent(self._box), 5), scratch), {})
 
 
 def _around(marked: np.ndarray) -> Box:

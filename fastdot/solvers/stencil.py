@@ -33,7 +33,7 @@ def box_of(places: tuple[np.ndarray, ...]) -> Box:
 
 
 class Patch(NamedTuple):
-    """Values on a box of the grid: a right-hand side that is 0 elsewhere, or a part of a solution."""
+    """Contiguous values on a box of the grid: a right-hand side that is 0 elsewhere, or a part of a solution."""
 
     box: Box
     values: np.ndarray
@@ -41,11 +41,11 @@ class Patch(NamedTuple):
     @classmethod
     def scatter(cls, voxels: np.ndarray, values: np.ndarray, shape: kernels.Shape) -> "Patch":
         """From values at distinct flat indices."""
-        places = np.unravel_index(voxels, shape)
-        box = box_of(places)
-        dense = np.zeros(extent(box), values.dtype)
-        dense[tuple(along - span.start for along, span in zip(places, box, strict=True))] = values
-        return cls(box, dense)
+        places = np.array(np.unravel_index(voxels, shape))
+        low, high = places.min(axis=1), places.max(axis=1) + 1
+        dense = np.zeros(high - low, values.dtype)
+        dense[*(places - low[:, None])] = values
+        return cls(tuple(map(slice, low.tolist(), high.tolist())), dense)
 
     def norm(self) -> float:
         flat = self.values.ravel().view(float)
