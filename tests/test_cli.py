@@ -4,7 +4,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import types
 import warnings
 from pathlib import Path
 
@@ -280,14 +279,18 @@ def test_the_starter_for_a_public_file_has_its_optodes_on_the_tissue(fastdot, pu
     assert np.all(fd.simulate(case.medium, case.probe).values.real > 0)
 
 
-def test_paper_passes_on_its_options_and_prints_the_table(fastdot, monkeypatch):
-    def run(out, *, quick, progress):
-        progress("Example 1")
-        return f"| {out} | {quick} |"
-
-    monkeypatch.setitem(sys.modules, "fastdot.studies.paper", types.SimpleNamespace(run=run))
-    status, out, err = fastdot("paper --quick")
-    assert (status, out.splitlines()[0], err) == (0, "| fastdot-paper | True |", "Example 1\n")
+def test_paper_prints_its_table_and_draws_its_figures(fastdot):
+    status, out, _ = fastdot("paper --quick")
+    assert status == 0
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in out.splitlines() if line.startswith("|")]
+    table = [dict(zip(rows[0], row, strict=True)) for row in rows[2:]]
+    # Samples × frequencies is 12 in both examples, for 9 + 9 optodes or 5 + 5 directions.
+    assert [row["First basis"] for row in table] == ["–", "216", "120", "–"] * 2
+    assert [row["Paper: large"] for row in table[:4]] == ["18,900", "5,400", "1,200", "–"]
+    assert all(float(row["True misfit"]) <= 1.15 for row in table)
+    written = {path.name for path in Path("fastdot-paper").iterdir()}
+    figures = ("start", "example1", "example2", "singular_values", "canonical_angles", "gap")
+    assert written == {"table.md", *(f"{name}.png" for name in figures)}
 
 
 def test_a_scheduler_in_the_case_file_does_the_solves(fastdot, scan):

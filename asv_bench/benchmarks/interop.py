@@ -1,38 +1,25 @@
 """The adapters beside what they replace. A gain is the peer's wall time over ours, in one run."""
 
-import importlib
 import logging
 import sys
-import time
 from pathlib import Path
 
 import fastdot as fd
 from fastdot.interop.pymor import lti_model
 from fastdot.interop.redbird import runforward
 
+from .common import peer, seconds, sized
+
 sys.path.append(str(Path(__file__).parents[2] / "tests"))  # the meshes are those whose accuracy is tested
 
 from redbird_data import ball_cfg, slab_cfg
 
 
-def peer(name):
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise NotImplementedError(f"{name} is not installed") from error
-
-
-def seconds(function, *arguments):
-    start = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - start
-
-
 def mesh_cfg(mesh):
     """Elements of 1.5 mm, 64 sources and 63 detectors at 70 MHz."""
     if mesh == "slab":
-        return slab_cfg((60, 48, 30), 1.5, (8, 8), (9, 7), 70)
-    return ball_cfg(24, 18, 1.5, 64, 63, 70)
+        return slab_cfg((60, 48, 30), sized(1.5, 6), (8, 8), (9, 7), 70)
+    return ball_cfg(24, 18, sized(1.5, 6), 64, 63, 70)
 
 
 class Runforward:
@@ -77,7 +64,7 @@ class AgainstPymorsSolver:
     def setup(self, reductor):
         plain = peer("pymor.models.iosys").LTIModel.from_matrices
         logging.getLogger("pymor").setLevel(logging.WARNING)
-        medium = fd.Medium(fd.Grid((20, 20, 20), (3.2, 3.2, 2.5)), 0.005, 1.0)
+        medium = fd.Medium(fd.Grid((side := sized(20, 6),) * 3, (64 / side, 64 / side, 50 / side)), 0.005, 1.0)
         probe = fd.Probe([[20, 20, 0], [44, 40, 0]], [[22, 40, 50], [54, 54, 50]], 100)
         self.reduce(lti_model(medium, probe), reductor)
         self.model = model = lti_model(medium, probe)  # a new one, since pyMOR keeps a model's Gramians
@@ -87,7 +74,7 @@ class AgainstPymorsSolver:
     def reduce(model, reductor):
         if reductor == "IRKA":
             return peer("pymor.reductors.h2").IRKAReductor(model).reduce(2, maxit=2)
-        return peer("pymor.reductors.bt").BTReductor(model).reduce(30)
+        return peer("pymor.reductors.bt").BTReductor(model).reduce(sized(30, 2))
 
     def track_gain(self, reductor):
         ours = seconds(self.reduce, self.model, reductor)

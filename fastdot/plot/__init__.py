@@ -4,15 +4,18 @@ from matplotlib.figure import Figure
 
 from fastdot import storage
 from fastdot.plot.convergence import convergence_figure
+from fastdot.plot.curves import curves_figure
 from fastdot.plot.scene import Scene
 from fastdot.plot.slices import slices_figure
 from fastdot.plot.values import fit_figure, measurements_figure
-from fastdot.plot.volume import volume_figure
+from fastdot.plot.volume import gallery_figure, volume_figure
 
 __all__ = [
     "Scene",
     "convergence_figure",
+    "curves_figure",
     "fit_figure",
+    "gallery_figure",
     "measurements_figure",
     "save",
     "slices_figure",

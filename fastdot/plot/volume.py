@@ -1,5 +1,7 @@
 """The inclusion's surface, seen in three dimensions."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
@@ -19,10 +21,15 @@ def volume_figure(scene: Scene, truth: Scene | None = None) -> Figure:
     """The inclusion inside the tissue, with the optodes, and beside it the `truth` if there is one."""
     if scene.tissue.ndim != 3:
         raise InputError("a 3D view needs a grid with three axes, and this one has two: use plot()")
-    scenes = beside(scene, truth)
-    figure = Figure(figsize=(5.6 * len(scenes), 5.4), layout="constrained")
+    return gallery_figure(beside(scene, truth))
+
+
+def gallery_figure(scenes: Mapping[str, Scene]) -> Figure:
+    """3D views by caption, three to a row."""
+    rows, columns = -(-len(scenes) // 3), min(len(scenes), 3)
+    figure = Figure(figsize=(5.6 * columns, 5.4 * rows), layout="constrained")
     for place, (caption, shown) in enumerate(scenes.items(), start=1):
-        axes = figure.add_subplot(1, len(scenes), place, projection="3d", computed_zorder=False)
+        axes = figure.add_subplot(rows, columns, place, projection="3d", computed_zorder=False)
         _draw(axes, shown)
         axes.set_title(": ".join(filter(None, [caption, "" if shown.inclusion.any() else "No inclusion"])))
     figure.legend(handles=list(figure.axes[0].lines)[::-1], loc="outside lower center", ncols=2, frameon=False)

@@ -1,0 +1,119 @@
+"""The compiled loops on one core, and how near they come to what that core can do."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import fastdot as fd
+from fastdot.kernels.matmul import aligned_zeros, matmul
+from fastdot.kernels.projection import project_change
+from fastdot.kernels.separable import ascend, descend
+from fastdot.levelset import LevelSet
+from fastdot.solvers.fast_inverse import FastInverse
+from fastdot.solvers.layers import nearest_layers, onto_voxels
+from fastdot.solvers.stencil import Stencil, whole
+
+from .common import seconds, sized, yardstick
+
+
+def share_of_blas(flops, duration, precision):
+    """As a percentage of the rate of a large BLAS product on one thread."""
+    a = np.ones((sized(1024, 64),) * 2, precision)
+    with threadpool_limits(1):
+        return 100 * flops / duration / (2 * len(a) ** 3 / seconds(np.matmul, a, a, repeat=5))
+
+
+class PlaneProduct:
+    params, param_names = [[32, 64], ["float32", "float64"]], ["side", "precision"]
+    unit = "% of BLAS's rate"
+
+    def setup(self, side, precision):
+        self.a, self.b, self.c = (
+            aligned_zeros((64 * side, side), precision),
+            *aligned_zeros((2, 64 * side, side), precision),
+        )
+        self.time_product(side, precision)
+
+    def time_product(self, side, precision):
+        matmul(self.c, 0, self.a, 0, self.b, 0, (64 * side, side, side, side))
+
+    def track_rate(self, side, precision):
+        return share_of_blas(128 * side**3, seconds(self.time_product, side, precision, repeat=50), precision)
+
+
+class LayeredInverse:
+    """M⁻¹ on the whole grid at 100 MHz: four transforms and a sweep each way."""
+
+    params, param_names = [sized([32, 64, 100], [8]), ["float32", "float64"]], ["side", "precision"]
+    unit = "% of BLAS's rate"
+
+    def setup(self, side, precision):
+        matrix, _, shape = yardstick(side)
+        stencil = Stencil.from_sparse(matrix, shape)
+        layers = nearest_layers(stencil, stencil.diagonal + onto_voxels(stencil.links), np.ones(shape, bool))
+        self.inverse = inverse = FastInverse(layers, np.dtype(precision).type)
+        self.source, (self.modes, self.out) = inverse.field(np.ones(shape, complex)), inverse.zeros(shape, 2)
+        self.scratch = inverse.zeros((0, side, side))
+        self.there, self.back = (inverse.transform(whole(shape), forward=way) for way in (True, False))
+        self.time_inverse(side, precision)
+
+    def time_inverse(self, side, precision):
+        descend(self.modes, self.source, self.there, self.inverse.sweep, self.scratch)
+        ascend(self.out, self.modes, self.back, self.inverse.sweep, self.scratch)
+
+    def track_rate(self, side, precision):
+        return share_of_blas(16 * side**4, seconds(self.time_inverse, side, precision, repeat=10), precision)
+
+
+class StencilKernels:
+    params, param_names = sized([32, 100], [8]), ["side"]
+    unit = "% of a copy's bandwidth"
+
+    def setup(self, side):
+        matrix, _, shape = yardstick(side)
+        self.medium = fd.Medium(fd.Grid(shape, 1.0), 0.01, 1.0)
+        self.stencil, self.r, self.x = Stencil.from_sparse(matrix, shape), *np.ones((2, side**3), complex)
+        self.time_residual(side)
+
+    def time_assemble(self, side):
+        fd.assemble(self.medium, 100)
+
+    def time_residual(self, side):
+        self.stencil.subtract_product(self.r, self.x)
+
+    def track_residual_bandwidth(self, side):
+        moved = 4 * self.x.nbytes + self.stencil.links.nbytes  # r twice, x, the diagonal, and the links
+        source, target = np.ones((2, moved // 16))
+        return 100 * seconds(np.copyto, target, source, repeat=10) / seconds(self.time_residual, side, repeat=10)
+
+
+class LevelSetKernels:
+    params, param_names = sized([32, 100], [8]), ["side"]
+
+    def setup(self, side):
+        self.level_set = LevelSet(fd.Medium(fd.Grid((side,) * 3, 64 / side), 0.005, 1.0), 0.015)
+        self.x = self.level_set.lattice().ravel()
+        self.shape = self.level_set.shape(self.x)
+        self.time_derivatives(side)
+
+    def time_shape(self, side):
+        self.level_set.shape(self.x)
+
+    def time_derivatives(self, side):
+        self.level_set.derivatives(self.shape, self.level_set.moving(self.shape), np.float32)
+
+
+class Projection:
+    """VᵀA(p)V from 3000 changed rows, for an adaptive basis and for one of the paper's."""
+
+    params, param_names = sized([150, 1300], [40]), ["order"]
+    unit = "% of BLAS's rate"
+
+    def setup(self, order):
+        self.basis, self.out = np.ones((order, 8000), np.float32 if order < 500 else float), np.zeros((order, order))
+        self.time_projection(order)
+
+    def time_projection(self, order):
+        project_change(self.out, self.basis, np.arange(3000), np.ones(3000))
+
+    def track_rate(self, order):
+        return share_of_blas(3000 * order**2, seconds(self.time_projection, order, repeat=5), self.basis.dtype)

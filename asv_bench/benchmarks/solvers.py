@@ -1,0 +1,126 @@
+"""`factorized` and `simulate`, alone and beside their peers. Ratios count our set-up and not PyAMG's."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from unittest import mock
+
+import numpy as np
+from scipy import sparse
+
+import fastdot as fd
+from fastdot.studies.phantoms import paper_case
+
+from .common import RTOL, SMOKE, peer, pyamg_seconds, seconds, sized, yardstick
+
+SIDES = sized([32, 64], [8])
+
+
+class _Yardstick:
+    def prepare(self, side, **options):
+        small, sources, shape = yardstick(8, **options)
+        fd.factorized(small, shape)(sources.toarray(order="C"))
+        self.matrix, self.sources, self.shape = yardstick(side, **options)
+        self.dense = self.sources.toarray(order="C")
+
+    def solve(self):
+        return fd.factorized(self.matrix, self.shape, rtol=RTOL)(self.dense)
+
+    def seconds_a_column(self):
+        return seconds(self.solve, repeat=3) / self.dense.shape[1]
+
+
+class Factorized(_Yardstick):
+    params, param_names = [SIDES, ["smooth", "rough"]], ["side", "medium"]
+
+    def setup(self, side, medium):
+        self.prepare(side, rough=medium == "rough")
+
+    def time_225_sources(self, side, medium):
+        self.solve()
+
+    def peakmem_225_sources(self, side, medium):
+        self.solve()
+
+    def track_gain_on_pyamg(self, side, medium):
+        return pyamg_seconds(self.matrix, self.sources) / self.seconds_a_column()
+
+    def track_gain_of_all_cores(self, side, medium):
+        with mock.patch.dict(os.environ, FASTDOT_THREADS="1"):
+            alone = self.seconds_a_column()
+        return alone / self.seconds_a_column()
+
+    track_gain_on_pyamg.unit = track_gain_of_all_cores.unit = "times as fast"
+
+
+class AgainstPardiso(_Yardstick):
+    """At 0 MHz, with Pardiso in its mode for positive definite matrices and both set-ups counted."""
+
+    params, param_names = SIDES, ["side"]
+    unit = "times as fast"
+
+    def setup(self, side):
+        self.pypardiso = peer("pypardiso")
+        self.prepare(8, frequency_mhz=0)
+        self.pardiso()
+        self.prepare(side, frequency_mhz=0)
+
+    def pardiso(self):
+        solver = self.pypardiso.PyPardisoSolver(mtype=2)
+        x = solver.solve(sparse.csr_matrix(sparse.triu(self.matrix)), self.dense)
+        solver.free_memory(everything=True)
+        assert np.linalg.norm(self.matrix @ x[:, 0] - self.dense[:, 0]) < RTOL
+
+    def track_gain(self, side):
+        ours = seconds(self.solve, repeat=3)
+        return seconds(self.pardiso) / ours
+
+
+class Simulate:
+    """Growth with the voxels, the optodes and the frequencies, in the paper's slab with its cup."""
+
+    params = sized([(32, 15, 3), (64, 15, 3), (32, 30, 3), (32, 15, 12)], [(8, 2, 2)])
+    param_names = ["(side, optodes a row, frequencies)"]
+
+    def setup(self, size):
+        side, optodes, frequencies = size
+        self.case = paper_case(voxels=side, optodes=1)
+        self.probe = paper_case(voxels=4, optodes=optodes, frequencies_mhz=np.linspace(0, 100, frequencies)).data.probe
+        self.mua = np.where(self.case.truth, 0.015, 0.005)
+        fd.simulate(self.case.medium, self.case.data.probe, mua=self.mua)
+
+    def time_simulate(self, size):
+        fd.simulate(self.case.medium, self.probe, mua=self.mua)
+
+    peakmem_simulate = time_simulate
+
+
+class FirstUse:
+    """A new process that imports fastdot and simulates, or also inverts, with kernels on disk or none."""
+
+    params, param_names = [["simulate", "invert"], ["cached", "cold"]], ["job", "kernels"]
+    unit = "seconds"
+    SCRIPT = """
+import sys, fastdot as fd
+medium = fd.Medium(fd.Grid((20, 20, 10), 2.0), 0.01, 1.0)
+spots = [(x, y) for x in (10, 20, 30) for y in (10, 20, 30)]
+probe = fd.Probe([(x, y, 0) for x, y in spots], [(x, y, 20) for x, y in spots], [100])
+x, y, z = medium.grid.centres()
+data = fd.simulate(medium, probe, mua=0.01 + 0.02 * ((x - 20) ** 2 + (y - 20) ** 2 + (z - 10) ** 2 < 30))
+if sys.argv[1] == "invert":
+    fd.invert(medium, fd.Measurements(probe, data.values, 0.01 * abs(data.values)))
+"""
+
+    def setup(self, job, kernels):
+        if SMOKE and kernels == "cold":
+            raise NotImplementedError("compiling takes too long for a smoke run")
+
+    def start(self, job, **environment):
+        subprocess.run([sys.executable, "-c", self.SCRIPT, job], check=True, env=os.environ | environment)
+
+    def track_seconds(self, job, kernels):
+        if kernels == "cached":
+            return seconds(self.start, job, repeat=sized(4, 1))
+        with tempfile.TemporaryDirectory() as empty:
+            return seconds(lambda: self.start(job, NUMBA_CACHE_DIR=empty))

@@ -1,0 +1,28 @@
+"""Call every benchmark that asv finds, once and in this one process: a process each would take minutes."""
+
+import itertools
+import sys
+from pathlib import Path
+
+from asv_runner.discovery import disc_benchmarks
+
+here = Path(__file__).parent
+sys.path.insert(0, str(here))
+caches, ran, skipped = {}, 0, 0
+for benchmark in disc_benchmarks(str(here / "benchmarks")):
+    owner = benchmark.func.__self__
+    if hasattr(owner, "setup_cache") and type(owner) not in caches:
+        caches[type(owner)] = [owner.setup_cache()]
+    for parameters in itertools.product(*benchmark._params):
+        arguments = (*caches.get(type(owner), ()), *parameters)
+        try:
+            if hasattr(owner, "setup"):
+                owner.setup(*arguments)
+        except NotImplementedError as reason:
+            print(f"skipped {benchmark.name}{parameters}: {reason}")
+            skipped += 1
+        else:
+            benchmark.func(*arguments)
+            ran += 1
+print(f"{ran} benchmarks ran, {skipped} were skipped")
+sys.exit(not ran)
