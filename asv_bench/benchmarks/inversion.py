@@ -10,7 +10,7 @@ from fastdot.studies.phantoms import dice, paper_case
 
 from .common import pyamg_seconds, sized, yardstick
 
-PAPER, MILLION = sized((32, 15, 3), (10, 3, 2)), sized((100, 15, 3), (12, 3, 2))
+PAPER, MILLION = sized((32, 15, 3), (16, 3, 1)), sized((100, 15, 3), (18, 3, 1))
 
 
 def case_of(size, **options):
@@ -23,7 +23,7 @@ def invert(case, **options):
 
 
 def warm_up():
-    invert(case_of((10, 3, 2)))
+    invert(case_of((16, 3, 2)))
 
 
 def _measure(size):
