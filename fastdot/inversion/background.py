@@ -29,6 +29,7 @@ _FARTHEST = np.log(30.0)  # a fit that goes this far from the first guess is run
 _STEPS = 12
 _BETTER = 0.75  # more gains, or fewer values, must cut the errors to this share, or they only add uncertainty
 _NOISY, _FEWEST = 0.2, 40  # above this misfit the nearer half is tried alone, if it has so many values
+_NOISE_PHASE = 0.25  # of the error in log amplitude, which under a floor of noise has no bound as the phase has
 _UNCERTAIN = 0.25  # the largest relative standard error of a success
 _POOR = 0.6  # the largest misfit of a success; uncalibrated instruments leave about 0.3
 
@@ -150,6 +151,8 @@ def _fitted_above_the_noise(medium: Medium, scan: _Scan, unknowns: int) -> _Fit:
     """Without a sigma, nothing marks far pairs that read noise alone. Drop them while that helps much."""
     fit = _fitted(medium, scan, unknowns)
     while fit.converged and fit.misfit > _NOISY and (half := len(scan.noise) // 2) >= _FEWEST:
+        if not _swamped(fit.regression.errors[half:], scan.frequencies[half:] > 0):
+            break
         scan = _Scan(scan.data, tuple(along[:half] for along in scan.places), scan.noise[:half])
         if _determinable(scan)[0] < unknowns:
             break
@@ -158,6 +161,12 @@ def _fitted_above_the_noise(medium: Medium, scan: _Scan, unknowns: int) -> _Fit:
             break
         fit = nearer
     return fit
+
+
+def _swamped(errors: np.ndarray, modulated: np.ndarray) -> bool:
+    """Noise moves the phase as much as the log amplitude. A medium that is not uniform moves it far less."""
+    amplitude, phase = (np.linalg.norm(part[modulated]) for part in (errors.real, errors.imag))
+    return bool(phase >= _NOISE_PHASE * amplitude)
 
 
 def _fitted(medium: Medium, scan: _Scan, unknowns: int) -> _Fit:

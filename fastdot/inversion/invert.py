@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from numpy.typing import ArrayLike
 
 from fastdot import storage
+from fastdot.errors import InputError
 from fastdot.inversion import diagnose
 from fastdot.inversion.job import Job
 from fastdot.inversion.result import Result, Step
@@ -46,6 +47,8 @@ def invert(
     executor: where the large solves run. Default: this machine's threads.
     progress: called with each `Step`.
     """
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function of one Step, not {type(progress).__name__}")
     options = {"method": method, "samples": samples, "directions": directions, "refine": refine, "seed": seed}
     job = Job.checked(medium, data, reference, mua_inside, start, **options)
     file = None if checkpoint is None else Checkpoint(checkpoint, job)

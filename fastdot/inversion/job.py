@@ -8,6 +8,7 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.forward import memory
 from fastdot.inversion.comparison import usable
+from fastdot.inversion.couplings import spare_pairs
 from fastdot.inversion.levels import Level
 from fastdot.levelset import LevelSet
 from fastdot.problem import Measurements, Medium, Probe
@@ -55,7 +56,13 @@ class Job:
         if reference is not None:
             instance(reference, "reference", Measurements)
             _require_same_probe(data.probe, reference.probe)
-        usable(data, reference)
+        used = usable(data, reference)
+        if reference is not None and not any(map(spare_pairs, used)):
+            raise InputError(
+                "with a reference, a drift of each optode is fitted, and that alone explains all of these values: "
+                "it takes two sources that share two detectors to see more. If nothing drifted, leave out the "
+                "reference, and give data / reference times the values of simulate(medium, probe)"
+            )
         if mua_inside is not None:
             mua_inside = number(mua_inside, "mua_inside", least=0.0)
             if np.all(medium.mua == mua_inside):

@@ -67,7 +67,7 @@ def coarsened(medium: Medium) -> Medium:
 
 def _few_optodes(level: Level) -> tuple[np.ndarray, np.ndarray] | None:
     """Evenly spread detectors and sources: the fewest that leave enough measured pairs."""
-    probe, used = level.data.probe, usable(level.data, level.reference).any(axis=0)
+    probe, used = level.data.probe, np.asarray(usable(level.data, level.reference).any(axis=0))
     count = _FEW_OPTODES
     while True:
         detectors, sources = (_representatives(optodes, count) for optodes in (probe.detectors, probe.sources))
@@ -91,7 +91,7 @@ def _representatives(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _thinned(scan: Measurements, detectors: np.ndarray, sources: np.ndarray) -> Measurements:
-    probe, kept = scan.probe, (slice(None), *np.ix_(detectors, sources))
+    probe, kept = scan.probe, np.ix_(np.arange(scan.probe.shape[0]), detectors, sources)
     sigma = None if scan.sigma is None else np.broadcast_to(scan.sigma, probe.shape)[kept]
     few = Probe(probe.sources[sources], probe.detectors[detectors], probe.frequencies_mhz)
     return Measurements(few, scan.values[kept], sigma)

@@ -15,7 +15,8 @@ from fastdot.tregs import Linearization
 
 _SHARP = 0.08  # the haze ΣH(1 − H)/ΣH that is free; a lone function with α = 1 has 0.12
 _HAZE_WEIGHT = 20.0  # in units of the cost at stake
-_CONTRASTS = 100.0  # a fitted absorption stays within this factor of the background's
+_CONTRASTS = 100.0  # a fitted absorption stays within this factor of the background's,
+_BLOOD = 0.3  # or under this, in 1/mm, however clear the background is
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,9 @@ class Restrained:
         shape = objective.level_set.shape(x)
         if objective.level_set.fitted:
             faded = not (shape.share == 1).any() and (before.share == 1).any()
-            new, old = abs(np.log(np.array([shape.mua_inside, before.mua_inside]) / objective.level_set.typical_mua))
-            if faded or new > max(np.log(_CONTRASTS), old):
+            typical = objective.level_set.typical_mua
+            allowed = typical / _CONTRASTS, max(typical * _CONTRASTS, _BLOOD), before.mua_inside
+            if faded or not min(allowed) <= shape.mua_inside <= max(allowed):
                 return None
         return replace(self, point=objective.at(x, shape))
 

@@ -136,9 +136,7 @@ class Result:
         from fastdot.plot import Scene
 
         grid, probe = self.grid, self.data.probe
-        scene = Scene(
-            self.mua, self.inclusion, self.tissue, grid.origin, grid.spacing, probe.sources, probe.detectors
-        )
+        scene = Scene(self.mua, self.inclusion, self.tissue, grid.origin, grid.spacing, probe.sources, probe.detectors)
         return scene, None if truth is None else scene.showing(grid.image(truth, "truth"))
 
     @classmethod

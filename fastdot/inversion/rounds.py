@@ -15,6 +15,7 @@ import numpy as np
 from fastdot import tregs
 from fastdot.forward import optodes
 from fastdot.forward.solves import System
+from fastdot.inversion.attempts import Attempts
 from fastdot.inversion.job import Job
 from fastdot.inversion.levels import Level, rough_level
 from fastdot.inversion.restraint import Restrained
@@ -84,7 +85,10 @@ class Rounds:
         state.wild = self.stage.find_wild()
         self.stage.ignore(state.wild)
         if ending := self._decide():
-            self._end_level(ending, rng)
+            if isinstance(outcome := self._attempts().after(ending), State):
+                self.state = outcome
+            else:
+                self._end_level(outcome, rng)
         elif self.stage.reduced is None and self.job.method != "full":
             self._build_basis(rng)
         else:
@@ -98,6 +102,9 @@ class Rounds:
         self.stage = Stage(self.job, level, system, self._levels[-1][1], self.state, basis)
         if self.state.wild is not None:
             self.stage.ignore(self.state.wild)
+
+    def _attempts(self) -> Attempts:
+        return Attempts(self.job, self.stage, self.state, self._target())
 
     def _make_reliable(self, rng: np.random.Generator) -> bool:
         return self.job.refine and self.stage.make_reliable(rng, self._target())
@@ -136,11 +143,11 @@ class Rounds:
         if state.steps >= _SETTLING_STEPS and self.stage.fills_the_view():
             return "filled"
         recent = [step.misfit for step in state.history[-_STALL_STEPS:] if step.level == state.level]
-        if self.job.has_sigma and len(recent) == _STALL_STEPS:
+        if self.job.has_sigma and min(len(recent), state.steps) == _STALL_STEPS:
             above = np.log(np.array([min(recent[:3]), min(recent)]) / self._target())
             if above[1] > max((1 - _STALL_FALL) * above[0], 0.2):
                 return "stalled"
-        return "steps" if state.steps >= _STEPS else None
+        return "steps" if state.steps >= _STEPS or self._attempts().exhausted() else None
 
     def _descend(self) -> None:
         state, stage = self.state, self.stage
@@ -162,7 +169,7 @@ class Rounds:
         state, stage = self.state, self.stage
         stake, noise = stage.stake(), stage.comparison.size * self.job.has_sigma
         # With a given contrast, haze may be the only way to the noise level, so the restraint ends there.
-        restraint = stake if self.job.mua_inside is None else max(stake - noise, 0)
+        restraint = stake if stage.level_set.fitted else max(stake - noise, 0)
         here = Restrained(stage.point, restraint, stage.point.cost / max(stage.point.count, 1))
         if not (stake and (move := tregs.advance(here.trial, here, state.radius, least * stake))):
             return 0.0

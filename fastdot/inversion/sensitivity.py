@@ -129,7 +129,8 @@ class Sensitivity:
                 norms = overlap * abs(slopes) ** 2
                 chance[...] = np.minimum(budget * (chance / max(chance.sum(), 1) + norms / (norms.sum() or 1)) / 2, 1)
         taken = rng.random(used.shape) < chances
-        return [Pairs(*np.array(np.nonzero(t)), 1 / np.sqrt(c[t])) for t, c in zip(taken, chances, strict=True)]
+        places = [np.array(np.nonzero(plane)) for plane in taken]
+        return [Pairs(d, s, 1 / np.sqrt(chance[d, s])) for (d, s), chance in zip(places, chances, strict=True)]
 
 
 def _parts(fields: np.ndarray, precision: type) -> np.ndarray:

@@ -32,7 +32,8 @@ class Stage:
 
     def __init__(self, job: Job, level: Level, system: System, fine: System, state: State, basis: Basis | None) -> None:
         self.job, self.level, x = job, level, state.x
-        self.level_set, self.sites = LevelSet(level.medium, job.mua_inside), growth.survey(level.medium)
+        self.level_set = LevelSet(level.medium, job.mua_inside if state.held is None else state.held)
+        self.sites = growth.survey(level.medium)
         accuracy = _accuracy(level)
         self.full = FullModel(system, level.data.probe, accuracy=accuracy, single=True)
         self.reduced: ScatteredModel | ProjectedModel | None = None
@@ -62,6 +63,12 @@ class Stage:
     def use(self, model: ProjectedModel) -> None:
         self.reduced = model
         self.point = replace(self.point.objective, model=model).at(self.point.x)
+
+    def hold(self, mua_inside: float | None, functions: np.ndarray) -> None:
+        """Go on from these functions, with the inclusion's absorption held at a value or, for None, fitted."""
+        self.level_set = LevelSet(self.level.medium, mua_inside)
+        x = self.level_set.join(functions, self.point.shape.mua_inside)
+        self.point = replace(self.point.objective, level_set=self.level_set).at(x)
 
     def move_to(self, x: np.ndarray) -> None:
         self.point = self.point.objective.at(x)

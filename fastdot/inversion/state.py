@@ -1,14 +1,13 @@
 """Where an inversion stands between two rounds, and the checkpoint that stores it."""
 
-import hashlib
 import os
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields
 
 import numpy as np
 
 from fastdot import storage
 from fastdot.errors import InputError
+from fastdot.inversion.fingerprint import differences, fingerprint
 from fastdot.inversion.job import Job
 from fastdot.inversion.result import Cost, Step
 
@@ -17,7 +16,10 @@ FIRST_RADIUS = 1.0
 
 @dataclass
 class State:
-    """Everything that the next round depends on, but for the reduced basis."""
+    """Everything that the next round depends on, but for the reduced basis.
+
+    A field that an older checkpoint lacks takes its default.
+    """
 
     x: np.ndarray
     round: int = 0
@@ -32,7 +34,11 @@ class State:
     trial_steps: int = 0
     refusals: int = 0  # trials that failed in a row
     surveying: bool = True  # whether new balls are likely to be looked for on this level
-    steps: int = 0  # on this level
+    steps: int = 0  # on this level, since the contrast was last held or freed
+    attempts: int = 0  # further ones that are used up
+    held: float | None = None  # the absorption at which the present attempt holds a contrast that is to be fitted
+    best: np.ndarray | None = None  # the parameters of the best attempt before this one
+    best_ending: str = ""
     corrections: int = 0  # times that the final check sent the fit back
     ending: str | None = None  # why the fit is over: "target", "converged", "stalled", "steps" or "filled"
     check: list[float] | None = None  # the final check's misfit, uncertainty and gap
@@ -45,10 +51,7 @@ class Checkpoint:
     """One file, which belongs to one job."""
 
     def __init__(self, path: storage.PathLike, job: Job) -> None:
-        self.path = storage.as_path(path)
-        digest = hashlib.sha256()
-        _feed(digest, job)
-        self._fingerprint = digest.hexdigest()
+        self.path, self._fingerprint = storage.as_path(path), fingerprint(job)
         folder = next(parent for parent in self.path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise InputError(f"cannot write the checkpoint {path}: {folder} is not a folder that can be written")
@@ -67,24 +70,13 @@ class Checkpoint:
             raise InputError(f"the checkpoint cannot be used: {error}. Delete it to start anew.") from error
         if kind != "checkpoint":
             raise InputError(f"{self.path} holds a saved {kind} file, not a checkpoint. Name another file.")
-        if stored.get("fingerprint") != self._fingerprint:
-            raise InputError(
-                f"the checkpoint {self.path} belongs to another problem: the medium, the data or an option "
-                "differs. Name another file, or delete it to start anew."
-            )
         with storage.interpreting(self.path):
+            different = differences(stored["fingerprint"], self._fingerprint)
             stored |= {"history": [Step(**step) for step in stored["history"]], "cost": Cost(**stored["cost"])}
-            state = State(**{item.name: stored[item.name] for item in fields(State)})
+            state = State(**{item.name: stored[item.name] for item in fields(State) if item.name in stored})
+        if different:
+            raise InputError(
+                f"the checkpoint {self.path} belongs to another problem, which differs in: {', '.join(different)}. "
+                "Name another file, or delete it to start anew."
+            )
         return state, {name: stored[name] for name in ("vectors", "static") if name in stored}
-
-
-def _feed(digest: Any, value: Any) -> None:
-    """Hash a job. Numbers count to single precision, so that another machine's rounding makes no difference."""
-    if is_dataclass(value):
-        for item in fields(value):
-            _feed(digest, getattr(value, item.name))
-    elif isinstance(value, np.ndarray | float):
-        array = np.nan_to_num(value, nan=-1.0) + 0.0
-        digest.update(f"{np.shape(array)}".encode() + np.asarray(array, "<c8").tobytes())
-    else:
-        digest.update(repr(value).encode())

@@ -59,10 +59,11 @@ def stands_out(before: np.ndarray, after: np.ndarray) -> bool:
 
 
 def looks_like_noise(residuals: np.ndarray, probe: Probe) -> bool:
-    """Whether neighbouring optodes' residuals are unrelated."""
+    """Whether neighbouring optodes' residuals are unrelated, as far as so many values can show."""
+    related = np.clip(2.5 / np.sqrt(np.count_nonzero(residuals) or 1), 0.2, 0.5)
     for axis, optodes in ((1, probe.detectors), (2, probe.sources)):
         if len(optodes) > 1:
             beside = residuals.take(neighbours(optodes)[:, 0], axis=axis)
-            if np.vdot(residuals, beside).real > 0.2 * squared_norm(residuals):
+            if np.vdot(residuals, beside).real > related * squared_norm(residuals):
                 return False
     return True

@@ -10,7 +10,9 @@ from fastdot.inversion.stage import FILLED
 from fastdot.problem import Measurements
 
 _HOPELESS = 0.3  # without sigma: an RMS relative error that no working instrument and model leave
-_MOST = 0.6
+_SYSTEMATIC = 0.05  # without sigma or reference: a relative error that only noise may exceed
+_NEGLIGIBLE = 1e-3  # a relative error that needs no explanation
+_MOST = 0.6  # of how the data differ from the background: an inclusion that explains less is doubtful
 _BACKGROUND = "Check the background's mua and musp (fit_background estimates them)"
 
 
@@ -51,10 +53,18 @@ def _size(rounds: Rounds, misfit: float) -> str:
     return f"{misfit:.3g} times the noise" if rounds.job.has_sigma else f"{100 * misfit:.3g}% (RMS)"
 
 
+def _only_noise(rounds: Rounds) -> bool:
+    return statistics.looks_like_noise(rounds.stage.point.residuals, rounds.stage.level.data.probe)
+
+
 def _finding(rounds: Rounds, misfit: float, inclusion: np.ndarray) -> str:
-    size = _size(rounds, misfit)
-    if not rounds.stage.point.shape.voxels.size:
-        return f"Nothing was found: no inclusion explains the data better than the background. The misfit is {size}."
+    size, stage = _size(rounds, misfit), rounds.stage
+    if not stage.point.shape.voxels.size:
+        found = f"Nothing was found: no inclusion explains the data better than the background. The misfit is {size}."
+        if rounds.job.has_sigma or misfit < _NEGLIGIBLE or _only_noise(rounds):
+            return found
+        fit_it = ", and try mua_inside=None" * (rounds.job.mua_inside is not None)
+        return f"{found} That is not noise, though. {_BACKGROUND}{fit_it}."
     if not inclusion.any():
         return (
             f"Nothing was found that fills half a voxel, though a faint change fits the data to {size}. "
@@ -62,9 +72,8 @@ def _finding(rounds: Rounds, misfit: float, inclusion: np.ndarray) -> str:
         )
     if rounds.job.has_sigma:
         return f"The fit reached the noise level: the misfit is {size}."
-    stage = rounds.stage
     explained = 1 - stage.point.cost / squared_norm(stage.comparison.residuals(stage.background))
-    if explained < _MOST and not statistics.looks_like_noise(stage.point.residuals, stage.level.data.probe):
+    if explained < _MOST and not _only_noise(rounds):
         return (
             f"The fit converged, at a misfit of {size}. But the inclusion explains only {explained:.0%} of how the "
             f"data differ from the background, and the rest is not noise, so do not trust the image. {_BACKGROUND}."
@@ -90,15 +99,16 @@ def _failure(rounds: Rounds, misfit: float, gap: float, inclusion: np.ndarray) -
             f"The model cannot explain the data with an inclusion: it took over most of what the probe sees, at a "
             f"misfit of {size}. {_BACKGROUND}{calibration}."
         )
-    if not job.has_sigma and ending != "steps" and misfit < _HOPELESS:
+    systematic = job.problem.reference is None and misfit > _SYSTEMATIC and not _only_noise(rounds)
+    if not job.has_sigma and ending != "steps" and misfit < _HOPELESS and not systematic:
         return None
-    if job.has_sigma and statistics.looks_like_noise(stage.point.residuals, job.problem.data.probe):
+    if job.has_sigma and _only_noise(rounds):
         return (
             f"The model cannot explain the data to within sigma: the misfit stays at {size}. What is left looks "
             f"like noise, so sigma is probably about {misfit:.2g} times too small. Correct it, or leave it out."
         )
     recent = [step.misfit for step in rounds.state.history[-20:] if step.level == rounds.state.level]
-    if ending == "steps" and len(recent) == 20 and recent[-1] < 0.9 * recent[0]:
+    if ending == "steps" and recent and recent[-1] < 0.9 * recent[0]:
         return (
             f"The fit ran out of steps at a misfit of {size}, which was still falling. "
             f"Go on with start=result.parameters. {_BACKGROUND} too."

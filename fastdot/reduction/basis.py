@@ -73,7 +73,7 @@ def real_times(real: np.ndarray, other: np.ndarray) -> np.ndarray:
     """real @ other, in real arithmetic even if the other is complex."""
     if other.dtype.kind != "c":
         return real @ other
-    return (real @ np.ascontiguousarray(other).view(real.dtype)).view(other.dtype)
+    return (real @ np.ascontiguousarray(other).view(other.real.dtype)).view(np.result_type(real, other))
 
 
 def signs(rng: np.random.Generator, *shape: int) -> np.ndarray:
