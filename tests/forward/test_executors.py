@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from exact import refined_solve
+from processes import exit_code_of_fork, local_cluster
 
 import fastdot as fd
 
@@ -36,12 +37,7 @@ def factored():
 
 
 def test_two_dask_workers_both_work_and_losing_one_loses_no_value(check):
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_cluster() as client:
         executor = client.get_executor(pure=False)
         check(simulated(executor=executor))
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 0).values())
@@ -84,15 +80,9 @@ def test_threads_can_share_one_factorization(solver):
     assert np.linalg.norm(matrix @ solutions - UNITS[:, :12], axis=0).max() <= 1e-10 / GRID.voxel_volume
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_child_gets_the_right_answers(check):
     check(simulated())
-    child = multiprocessing.get_context("fork").Process(target=lambda: (check(simulated()), check(factored())))
-    child.start()
-    child.join(120)
-    child.kill()
-    assert child.exitcode == 0
+    assert exit_code_of_fork(lambda: (check(simulated()), check(factored()))) == 0
 
 
 @pytest.mark.parametrize("solver", ["auto", "amg", "direct"])

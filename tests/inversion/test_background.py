@@ -123,3 +123,12 @@ def test_the_ring_phantom_agrees_with_an_independent_fit_to_a_tenth(public_data,
     fit = fd.fit_background(fd.Medium(grid, 0.015, 0.5, 1.33, region=np.hypot(*grid.centres()) - 41), data)
     assert fit.success
     assert (fit.mua, fit.musp) == pytest.approx((mua, musp), rel=0.1)
+
+
+def test_far_pairs_are_not_dropped_to_make_an_uneven_medium_look_uniform(public_data):
+    names = "circle25_32x32.qm", "fmod_cplx_direct.fem", "farg_cplx_direct.fem"
+    files = [public_data / "toast_formats" / name for name in names]
+    grid = fd.Grid((52, 52), 1.0, -26)
+    medium = fd.Medium(grid, 0.01, 1.0, 1.4, region=np.hypot(*grid.centres()) - 25)
+    fit = fd.fit_background(medium, fd.io.read_toast(*files, frequency_mhz=100))
+    assert not fit.success and "No uniform medium" in fit.message

@@ -1,0 +1,83 @@
+"""A result tells the truth about itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenes import strip, times, true_misfit, without_sigma
+
+import fastdot as fd
+from fastdot.inversion import rounds
+from fastdot.studies.phantoms import paper_case
+
+CASE = strip((24, 17, 6))
+DATA = CASE.data()
+
+
+def test_a_starved_model_reports_its_true_misfit_and_no_success():
+    case = paper_case(voxels=16, optodes=8)
+    starved = {"method": "randomized", "samples": 1, "directions": 8, "refine": False, "start": "lattice"}
+    result = fd.invert(case.medium, case.data, mua_inside=case.mua_inside, **starved)
+    assert result.misfit == pytest.approx(true_misfit(case.medium, case.data, result), rel=0.3)
+    assert not result.success and "refine=True" in result.message
+    assert result.cost.basis_solves == 3 * 16
+
+
+def test_refining_rescues_a_starved_model():
+    starved = {"method": "randomized", "samples": 1, "directions": 2, "mua_inside": 0.03}
+    fixed, refined = (fd.invert(CASE.medium, DATA, refine=refine, **starved) for refine in (False, True))
+    assert refined.success and not fixed.success
+    assert refined.cost.basis_solves == fixed.cost.basis_solves and refined.cost.order > fixed.cost.order
+
+
+def test_an_estimated_misfit_lies_within_its_uncertainty_of_the_true_one():
+    case = strip((24, 17, 6), optodes=70)
+    result = fd.invert(case.medium, case.data())
+    assert 0 < result.misfit_uncertainty < 0.01
+    assert abs(result.misfit - true_misfit(case.medium, case.data(), result)) < 4 * result.misfit_uncertainty + 1e-3
+
+
+def test_a_sigma_ten_times_too_small_is_named():
+    result = fd.invert(CASE.medium, fd.Measurements(DATA.probe, DATA.values, DATA.sigma / 10))
+    assert not result.success and "too small" in result.message
+    assert result.misfit == pytest.approx(10, rel=0.1) and CASE.dice(result) > 0.9
+
+
+@pytest.mark.parametrize("data", [DATA, without_sigma(DATA)], ids=["sigma", "no sigma"])
+@pytest.mark.parametrize("factor", [0.5, 1.1, 2])
+def test_a_wrong_background_ends_soon_and_is_named(data, factor):
+    result = fd.invert(replace(CASE.medium, mua=factor * CASE.medium.mua), data)
+    assert not result.success and "background's mua" in result.message
+    assert len(result.history) < 40
+
+
+@pytest.mark.parametrize("gain", [1.2, 1e6])
+def test_uncalibrated_data_are_told_to_get_a_reference(gain):
+    result = fd.invert(CASE.medium, without_sigma(times(DATA, gain)))
+    assert not result.success and "give a reference" in result.message
+
+
+def test_a_contrast_of_the_wrong_sign_is_not_passed_off_as_a_plain_medium():
+    scans = {"data": without_sigma(DATA), "reference": without_sigma(CASE.reference())}
+    assert not fd.invert(CASE.medium, DATA, mua_inside=0.003).success
+    message = fd.invert(CASE.medium, **scans, mua_inside=0.003).message
+    assert "not noise" in message
+
+
+def test_an_inclusion_far_below_the_noise_is_not_found():
+    result = fd.invert(CASE.medium, fd.Measurements(DATA.probe, DATA.values, 1.0))
+    assert result.success and not result.inclusion.any() and "Nothing was found" in result.message
+
+
+def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
+    case = strip((17, 17, 5), (43, 20, 7), inside=0.1)
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "_STEPS", 4)
+        result = fd.invert(case.medium, case.data(), mua_inside=0.1, start="lattice")
+    assert not result.success and "ran out of steps" in result.message
+    assert fd.invert(case.medium, case.data(), mua_inside=0.1, start=result.parameters).success
+
+
+def test_the_fitted_values_are_those_of_simulate():
+    result = fd.invert(CASE.medium, DATA)
+    np.testing.assert_allclose(result.fitted, fd.simulate(CASE.medium, DATA.probe, mua=result.mua).values, rtol=5e-4)

@@ -1,0 +1,81 @@
+"""The interpolation conditions of the paper's two algorithms."""
+
+import copy
+
+import numpy as np
+import pytest
+
+from fastdot.forward.solves import Change
+from fastdot.reduction import projected
+from fastdot.reduction.projected import ProjectedModel
+
+MATCHED, MISSED = 1e-4, 1e-2
+
+
+@pytest.fixture(autouse=True)
+def untruncated(monkeypatch):
+    """The conditions hold for the candidates' whole range."""
+    monkeypatch.setattr(projected, "TOLERANCE", 1e-7)
+
+
+def built(exact, directions):
+    """A model from two samples; and for each sample and frequency, the sources' and the detectors' mixing."""
+    model, samples = ProjectedModel(exact.full, directions), [exact.ball(20, 15, 6), exact.ball(26, 20, 8)]
+    mixings = []
+    for seed, change in enumerate(samples):
+        blocks = list(model.candidates(change, np.random.default_rng(seed)))
+        sides = [np.eye(12) if block.mixing is None else block.mixing for block in blocks]
+        mixings.append(list(zip(sides[::2], sides[1::2], strict=True)))
+        model.extend(change, np.random.default_rng(seed))
+    return model, samples, mixings
+
+
+def reduced(model, change, frequency_mhz):
+    shifted = copy.copy(model)
+    shifted.full = copy.copy(model.full)
+    shifted.full.frequencies = [frequency_mhz]
+    return shifted.evaluate(change).values[0]
+
+
+def jet(transfer, change, frequency_mhz):
+    """Ψ, its derivative along a random change of the absorption, and its derivative by the frequency."""
+    nudge = 1e-5 * np.random.default_rng(0).random(len(change.voxels))
+    up, down = (transfer(Change(change.voxels, change.values + sign * nudge), frequency_mhz) for sign in (1, -1))
+    higher, lower = (transfer(change, frequency_mhz + step) for step in (0.02, 0.0))
+    return np.array([transfer(change, frequency_mhz), up - down, higher - lower])
+
+
+def jets(exact, model, change, frequency_mhz):
+    return jet(lambda *where: reduced(model, *where), change, frequency_mhz), jet(exact.transfer, change, frequency_mhz)
+
+
+def errors(found, expected):
+    return np.linalg.norm(found - expected, axis=(-2, -1)) / np.linalg.norm(expected, axis=(-2, -1))
+
+
+def test_algorithm_1_matches_the_values_and_both_derivatives_at_its_samples_and_not_elsewhere(exact):
+    model, samples, _ = built(exact, None)
+    assert len(model.basis) < exact.full.system.medium.grid.size / 5
+    for change in samples:
+        for frequency in exact.full.frequencies:
+            assert errors(*jets(exact, model, change, frequency)).max() < MATCHED
+    assert errors(*jets(exact, model, exact.ball(45, 18, 6), 100)).max() > MISSED
+
+
+def test_algorithm_2_matches_them_along_its_directions_and_not_along_others(exact):
+    model, samples, mixings = built(exact, (2, 3))
+    for change, mixing in zip(samples, mixings, strict=True):
+        for frequency, (right, left) in zip(exact.full.frequencies, mixing, strict=True):
+            assert (right.shape, left.shape) == ((2, 12), (3, 12)) and (abs(right) == 1).all()
+            found, expected = jets(exact, model, change, frequency)
+            assert errors(left @ found @ right.T, left @ expected @ right.T).max() < MATCHED
+            assert errors(left @ found[0], left @ expected[0]) < MATCHED
+            assert errors(found[0] @ right.T, expected[0] @ right.T) < MATCHED
+            assert errors(found, expected).min() > MISSED
+
+
+@pytest.mark.parametrize("directions", [None, (2, 3)])
+def test_the_basis_is_real_and_orthonormal(exact, directions):
+    vectors = built(exact, directions)[0].basis.vectors
+    assert vectors.dtype == float
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-12)

@@ -1,0 +1,100 @@
+"""The public names, which outside programs call as written. Keywords may be added, and nothing may change."""
+
+import dataclasses
+import inspect
+import pkgutil
+import subprocess
+import sys
+from importlib import metadata
+
+import pytest
+
+import fastdot as fd
+from fastdot.cli.arguments import parser
+
+SIGNATURES = {
+    "Grid": "shape, spacing, origin=0.0",
+    "Medium": "grid, mua, musp, n=1.37, *, region=None, reflection=None, zero_faces=()",
+    "Probe": "sources, detectors, frequencies_mhz",
+    "Measurements": "probe, values, sigma=None",
+    "Measurements.save": "self, path",
+    "Measurements.plot": "self",
+    "simulate": "medium, probe, *, mua=None, solver='auto', executor=None",
+    "assemble": "medium, frequency_mhz, *, mua=None",
+    "factorized": "A, shape, *, solver='auto', rtol=1e-10",
+    "invert": "medium, data, *, reference=None, mua_inside=None, method='adaptive', start='auto', samples=4, "
+    "directions=50, refine=True, seed=0, checkpoint=None, executor=None",
+    "LeastSquares": "medium, data, *, reference=None, mua_inside=None, start='auto'",
+    "LeastSquares.fun": "self, x",
+    "LeastSquares.jac": "self, x",
+    "LeastSquares.image": "self, x",
+    "Result.save": "self, path",
+    "Result.plot": "self",
+    "load": "path",
+    "io.read_nirfast": "path, mesh_stem, *, frequency_mhz, wavelength=None",
+    "io.read_toast": "qm, log_amplitude, phase=None, *, frequency_mhz",
+    "io.read_snirf": "path, *, wavelength=None",
+    "io.read_table": "path",
+    "interop.pymor.lti_model": "medium, probe",
+    "interop.redbird.runforward": "cfg",
+}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_public_name_keeps_its_signature(name):
+    promised = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
+    present = inspect.signature(pkgutil.resolve_name(f"fastdot.{name}")).parameters
+    plain = [parameter.replace(annotation=parameter.empty) for parameter in present.values()]
+    assert [parameter for parameter in plain if parameter.name in promised] == list(promised.values())
+    positional = [parameter.name for parameter in promised.values() if parameter.kind != parameter.KEYWORD_ONLY]
+    assert list(present)[: len(positional)] == positional
+    added = [parameter for parameter in plain if parameter.name not in promised]
+    assert all(extra.default is not extra.empty or extra.kind == extra.VAR_KEYWORD for extra in added)
+
+
+def test_the_values_keep_their_arguments_under_the_same_names_and_cannot_be_changed():
+    grid, probe = fd.Grid((4, 4), 1.0), fd.Probe([(2, 0)], [(2, 4)], [0])
+    for value in (grid, fd.Medium(grid, 0.01, 1.0), probe, fd.Measurements(probe, [[[1.0]]])):
+        for name in inspect.signature(type(value)).parameters:
+            kept = getattr(value, name)
+            with pytest.raises(AttributeError):
+                setattr(value, name, kept)
+
+
+def test_a_result_has_its_fields():
+    fields = {field.name: field.type for field in dataclasses.fields(fd.Result)}
+    assert fields.keys() >= {"mua", "inclusion", "misfit", "success", "message", "parameters", "history", "cost"}
+    counts = {"large_solves", "basis_solves", "background_solves", "small_solves", "order", "seconds"}
+    assert {field.name for field in dataclasses.fields(fields["cost"])} >= counts
+
+
+def test_bad_input_is_a_value_error_and_a_failed_solve_is_not_bad_input():
+    assert issubclass(fd.InputError, ValueError)
+    assert issubclass(fd.ConvergenceError, Exception) and not issubclass(fd.ConvergenceError, fd.InputError)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "demo",
+        "demo --out DIR",
+        "simulate CASE.toml --out DIR",
+        "invert CASE.toml --out DIR",
+        "paper",
+        "paper --out DIR",
+    ],
+)
+def test_a_command_keeps_its_arguments(line):
+    assert parser().parse_args(line.split()).run.__name__ == line.split()[0]
+
+
+def test_the_distribution_has_its_name_its_command_and_its_extra():
+    distribution = metadata.distribution("fastdot-tomo")
+    assert distribution.entry_points.select(group="console_scripts").names == {"fastdot"}
+    assert "all" in distribution.metadata.get_all("Provides-Extra")
+
+
+def test_importing_gives_io_and_loads_no_heavy_package():
+    code = "import sys, fastdot; fastdot.io.read_table; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"matplotlib", "pyamg", "h5py", "dask", "pymor", "nibabel"} & set(loaded)
