@@ -103,7 +103,11 @@ class LevelSet:
         """For each parameter, a change that moves the shape by about the size of its function."""
         functions, _ = self.split(x)
         alpha, beta = abs(functions[:, :1]), np.maximum(abs(functions[:, 1:2]), 0.5)
-        scales = np.hstack([np.maximum(alpha, 0.5), beta / 2, np.repeat(0.5 / beta, self.grid.ndim, axis=1)])
+        # Among many functions, the radii stay nearly as they are: narrow ones fit as well, but leave spikes.
+        narrowing = max(0.5 * min(2.5 / max(len(functions), 1), 1), 0.05)
+        scales = np.hstack(
+            [0.7 * np.maximum(alpha, 0.5), narrowing * beta, np.repeat(0.5 / beta, self.grid.ndim, axis=1)]
+        )
         return np.r_[scales.ravel(), [0.5] * self.fitted]
 
     def lattice(self) -> np.ndarray:

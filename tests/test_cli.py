@@ -284,8 +284,8 @@ def test_paper_prints_its_table_and_draws_its_figures(fastdot):
     assert status == 0
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in out.splitlines() if line.startswith("|")]
     table = [dict(zip(rows[0], row, strict=True)) for row in rows[2:]]
-    # Samples × frequencies is 12 in both examples, for 9 + 9 optodes or 5 + 5 directions.
-    assert [row["First basis"] for row in table] == ["–", "216", "120", "–"] * 2
+    # Samples × frequencies is 12 in both examples, for 16 + 16 optodes or 8 + 8 directions.
+    assert [row["First basis"] for row in table] == ["–", "384", "192", "–"] * 2
     assert [row["Paper: large"] for row in table[:4]] == ["18,900", "5,400", "1,200", "–"]
     assert all(float(row["True misfit"]) <= 1.15 for row in table)
     written = {path.name for path in Path("fastdot-paper").iterdir()}

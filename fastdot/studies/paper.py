@@ -53,7 +53,7 @@ class _Size:
     line_directions: int
 
 
-_FULL, _QUICK = _Size(32, 15, 50, 201, 32, 16), _Size(12, 3, 5, 33, 8, 4)
+_FULL, _QUICK = _Size(32, 15, 50, 201, 32, 16), _Size(20, 4, 8, 33, 8, 4)
 _HEADER = (
     "Example",
     "Method",
