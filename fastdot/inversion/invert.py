@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import nullcontext
 
 from numpy.typing import ArrayLike
 
@@ -53,8 +52,7 @@ def invert(
     job = Job.checked(medium, data, reference, mua_inside, start, **options)
     file = None if checkpoint is None else Checkpoint(checkpoint, job)
     stored = file.read() if file else None
-    # Only the paper's bases are large enough for BLAS's own threads to pay.
-    with serial_blas() if method in ("adaptive", "full") else nullcontext():
+    with serial_blas():
         rounds = Rounds(job, executor, progress, stored)
         level = rounds.stage.level
         doubts = diagnose.geometry_doubts(medium, data.probe)

@@ -5,7 +5,7 @@ import numpy as np
 from fastdot.forward.operator import Operator
 from fastdot.forward.solves import Change
 from fastdot.kernels.projection import project_change
-from fastdot.reduction.range_finder import new_directions
+from fastdot.reduction.range_finder import inner_products, new_directions
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
 
@@ -14,6 +14,7 @@ class Basis:
 
     def __init__(self, operator: Operator, vectors: np.ndarray, static: np.ndarray) -> None:
         self.operator, self.vectors, self.static = operator, vectors, static
+        self._room = vectors
 
     @classmethod
     def empty(cls, operator: Operator, precision: type) -> "Basis":
@@ -27,9 +28,9 @@ class Basis:
         rows = candidate_rows(fields, self.vectors.dtype)
         new = new_directions(self.vectors, rows, tolerance, rng)
         if len(new):
-            self.vectors = np.concatenate([self.vectors, new])
+            self._append(new)
             thread_map(self._apply_in_place, new)
-            border, old = new @ self.vectors.T, len(self.static)
+            border, old = inner_products(new, self.vectors), len(self.static)
             self.static = np.block([[self.static, border[:, :old].T], [border]])
             self.static = (self.static + self.static.T) / 2
         return len(new)
@@ -49,6 +50,14 @@ class Basis:
     def rows(self, voxels: np.ndarray) -> np.ndarray:
         """V on some voxels, as [voxel, direction]."""
         return np.take(self.vectors, voxels, axis=1).T
+
+    def _append(self, new: np.ndarray) -> None:
+        old, order = len(self), len(self) + len(new)
+        if order > len(self._room):  # spare rows take no memory until they are written
+            self._room = np.empty((2 * order, new.shape[1]), new.dtype)
+            self._room[:old] = self.vectors
+        self._room[old:order] = new
+        self.vectors = self._room[:order]
 
     def _apply_in_place(self, vector: np.ndarray) -> None:
         product = np.zeros(len(vector))

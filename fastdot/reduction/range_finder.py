@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from fastdot.solvers.threads import chunks, thread_map, thread_sum
+
+_RUN = 8192  # entries of each vector that one thread takes at a time
 _BLOCK = 64
 _SPARE = 6  # a block that finds this many directions fewer than it has rows has seen the whole range
 
@@ -16,7 +19,7 @@ def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, 
     while len(found) < len(candidates):
         if sketched:
             mixing = rng.standard_normal((_BLOCK, len(candidates))) / np.sqrt(_BLOCK)
-            block = mixing.astype(candidates.dtype) @ candidates
+            block = _combinations(mixing, candidates)
         else:
             block = candidates.copy()
         block, resolved = _leading(_beyond(block, basis, found), tolerance)
@@ -28,16 +31,28 @@ def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, 
     return found
 
 
+def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T for long rows, on all cores."""
+    return thread_sum(lambda run: [(left[:, run] @ right[:, run].T).astype(float)], chunks(left.shape[1], _RUN))[0]
+
+
+def _combinations(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """weights @ rows for long rows, on all cores."""
+    out, weights = np.empty((len(weights), rows.shape[1]), rows.dtype), weights.astype(rows.dtype)
+    thread_map(lambda run: np.matmul(weights, rows[:, run], out=out[:, run]), chunks(rows.shape[1], _RUN))
+    return out
+
+
 def _beyond(block: np.ndarray, *bases: np.ndarray) -> np.ndarray:
     for basis in bases:
         if len(basis):
-            block -= (block @ basis.T) @ basis
+            block -= _combinations(inner_products(block, basis), basis)
     return block
 
 
 def _leading(block: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
     """The right singular vectors above a tolerance, and whether the Gram matrix could resolve that far down."""
-    squares, vectors = np.linalg.eigh((block @ block.T).astype(float))
+    squares, vectors = np.linalg.eigh(inner_products(block, block))
     resolution = 100 * np.finfo(block.dtype).eps * squares[-1]
     kept = squares > max(tolerance**2, resolution)
-    return (vectors[:, kept] / np.sqrt(squares[kept])).T.astype(block.dtype) @ block, resolution <= tolerance**2
+    return _combinations((vectors[:, kept] / np.sqrt(squares[kept])).T, block), resolution <= tolerance**2

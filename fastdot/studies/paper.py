@@ -12,6 +12,7 @@ from fastdot.forward import simulate
 from fastdot.inversion.invert import invert
 from fastdot.inversion.result import Result
 from fastdot.levelset import LevelSet
+from fastdot.solvers.threads import serial_blas
 from fastdot.studies import subspaces
 from fastdot.studies.phantoms import Phantom, dice, paper_case
 
@@ -93,7 +94,8 @@ def run(out: Path, *, quick: bool = False, progress: Callable[[str], None] | Non
     mua, inclusion = level_set.images(level_set.shape(level_set.lattice().ravel()))
     plot.save(plot.gallery_figure({"The start": replace(truth, mua=mua, inclusion=inclusion)}), out / "start.png")
     tell("The bases in 2D")
-    _draw_subspaces(out, size)
+    with serial_blas():
+        _draw_subspaces(out, size)
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     if quick:
         table += (
