@@ -4,31 +4,27 @@ Every large solve of the package passes through `System.solve`. A field is read 
 solved and then dropped, so that memory does not grow with the number of right-hand sides.
 """
 
-import logging
 import math
 import secrets
 import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fastdot.errors import ConvergenceError, InputError
+from fastdot.errors import InputError
 from fastdot.forward.operator import Operator
 from fastdot.problem import Medium
+from fastdot.solvers.executors import delegate
 from fastdot.solvers.solver import Solver
 from fastdot.solvers.stencil import Patch, box_of, extent
 from fastdot.solvers.threads import core_count, serial_blas, thread_map
 
-logger = logging.getLogger(__name__)
-
 NO_VOXELS = np.zeros(0, np.intp)
 _BLOCK = 16  # right-hand sides a task: in single precision they fill whole cache lines of a row
 _BLOCK_BYTES = 2**26  # but no more than this much of kept fields
-_IN_FLIGHT = 64  # tasks given to an executor at a time, which bounds the results that wait in memory
 
 
 @dataclass(frozen=True)
@@ -159,7 +155,7 @@ class System:
                     advance(len(answer[0]))
 
         if self._executor:
-            blocks = self._delegate(self._executor, batch, sources, blocks, keep)
+            blocks = delegate(self._executor, _solve_elsewhere, lambda block: (batch, sources[block]), blocks, keep)
         if blocks:
             with serial_blas():
                 worker = _Worker(batch, self.operator)
@@ -169,38 +165,6 @@ class System:
         else:
             self.background_solves += count
         return values, fields
-
-    def _delegate(
-        self, executor: Executor, batch: _Batch, sources: Any, blocks: list[slice], keep: Callable[..., None]
-    ) -> list[slice]:
-        """Run blocks on the executor. Returns those that it lost, with a worker or altogether."""
-        waiting, lost = blocks[::-1], list[slice]()
-        running: dict[Future, slice] = {}
-        try:
-            while waiting or running:
-                while waiting and len(running) < _IN_FLIGHT:
-                    block = waiting.pop()
-                    try:
-                        running[executor.submit(_solve_elsewhere, batch, sources[block])] = block
-                    except (RuntimeError, OSError) as error:
-                        logger.warning("the executor takes no more work (%r); solving here instead", error)
-                        self._executor, lost, waiting = None, [*lost, block, *waiting], []
-                # `wait` is not told of a future that was cancelled before it ran, so look again now and then.
-                wait(running, timeout=1.0, return_when=FIRST_COMPLETED)
-                for future in [future for future in running if future.done()]:
-                    block = running.pop(future)
-                    error_there = CancelledError() if future.cancelled() else future.exception()
-                    if isinstance(error_there, ConvergenceError):
-                        raise error_there
-                    if error_there is None:
-                        keep(block, future.result())
-                    else:
-                        logger.warning("the executor lost a block (%r); solving it here instead", error_there)
-                        lost.append(block)
-        finally:
-            for future in running:
-                future.cancel()
-        return lost
 
 
 _recent: dict[str, _Worker] = {}  # in a worker's process: the set-up of the batch that it served last
