@@ -99,12 +99,12 @@ class LevelSet:
         """The voxels' centres in the level set's own units."""
         return (self.grid.positions(np.asarray(voxels)) - self.grid.origin) / self.unit
 
-    def scales(self, x: np.ndarray) -> np.ndarray:
+    def scales(self, x: np.ndarray, *, steady: bool = True) -> np.ndarray:
         """For each parameter, a change that moves the shape by about the size of its function."""
         functions, _ = self.split(x)
         alpha, beta = abs(functions[:, :1]), np.maximum(abs(functions[:, 1:2]), 0.5)
-        # Among many functions, the radii stay nearly as they are: narrow ones fit as well, but leave spikes.
-        narrowing = max(0.5 * min(2.5 / max(len(functions), 1), 1), 0.05)
+        # Among many functions, `steady` radii stay nearly as they are: narrow ones fit as well, but leave spikes.
+        narrowing = max(0.5 * min(2.5 / max(len(functions), 1), 1), 0.05) if steady else 0.5
         scales = np.hstack(
             [0.7 * np.maximum(alpha, 0.5), narrowing * beta, np.repeat(0.5 / beta, self.grid.ndim, axis=1)]
         )

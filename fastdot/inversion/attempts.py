@@ -1,8 +1,9 @@
-"""Further attempts, for a start from the data whose fitted contrast led it astray.
+"""Further attempts after a poor fit, of which the best is kept.
 
-The best single ball is not always a step towards the truth. It may swell over several pieces with a faint
-contrast, or sit between them with the wrong sign. So a poor fit starts over with the contrast held while
-the pieces are found, first above the background's absorption and then below it, and the best fit is kept.
+A start that was given may lead to a shape whose edges are too sharp to move, so the fit starts over from
+the data. And with a fitted contrast, the best single ball is not always a step towards the truth: it may
+swell over several pieces, or sit between them with the wrong sign. So the fit starts over with the contrast
+held while the pieces are found, first above the background's absorption and then below it.
 """
 
 import logging
@@ -28,7 +29,7 @@ _BETTER = 0.5  # of the cost. Fits that are closer than this may differ by the m
 
 @dataclass(frozen=True)
 class Attempts:
-    """Acts on a stage and its state. `target` is the misfit that the fit aims at."""
+    """Acts on a stage and its state. `target` is the misfit that is good enough."""
 
     job: Job
     stage: Stage
@@ -49,21 +50,35 @@ class Attempts:
             stage.hold(None, stage.point.shape.functions)
             if ending != "filled" and stage.point.shape.voxels.size:
                 return self._afresh()
-        if state.best is not None and (ending == "filled" or not self._beats(state.best)):
-            stage.move_to(state.best)
-            ending, state.wild = state.best_ending, stage.find_wild()
-            stage.ignore(state.wild)
-        eligible = self.job.from_data and self.job.mua_inside is None and self.job.refine and not state.level
-        if not (eligible and state.attempts < len(_CONTRASTS) and self._poor()):
-            state.best, state.attempts = None, len(_CONTRASTS)
+        if state.best is not None:
+            if ending != "filled" and self._beats(state.best):
+                state.restarted = True
+            else:
+                stage.move_to(state.best)
+                ending, state.wild = state.best_ending, stage.find_wild()
+                stage.ignore(state.wild)
+        plans = self._plans()
+        if state.attempts >= len(plans) or not self._poor():
+            state.best, state.attempts = None, len(plans)
             return ending
-        best, held = stage.point.x, _CONTRASTS[state.attempts] * stage.level_set.typical_mua
-        logger.debug("starting over, with mua_inside held at %.3g", held)
-        stage.hold(held, np.zeros(0))
+        best, held = stage.point.x, plans[state.attempts]
+        logger.debug("starting over from the data, with mua_inside held at %s", held)
+        stage.hold(self.job.mua_inside if held is None else held, np.zeros(0))
         return self._afresh(attempts=state.attempts + 1, held=held, best=best, best_ending=ending)
 
+    def _plans(self) -> list[float | None]:
+        """For each further attempt, the absorption at which it holds a fitted contrast."""
+        if self.state.level or not self.job.refine:
+            return []
+        if self.job.mua_inside is None:
+            return [contrast * self.stage.level_set.typical_mua for contrast in _CONTRASTS]
+        return [] if self.job.from_data else [None]
+
     def _afresh(self, **changes: Any) -> State:
-        kept = {name: getattr(self.state, name) for name in ("attempts", "best", "best_ending", "wild", "history")}
+        kept = {
+            name: getattr(self.state, name)
+            for name in ("attempts", "best", "best_ending", "restarted", "wild", "history")
+        }
         return State(self.stage.point.x, **kept | changes)
 
     def _cost(self, x: np.ndarray) -> float:
@@ -76,7 +91,11 @@ class Attempts:
 
     def _poor(self) -> bool:
         stage, point = self.stage, self.stage.point
-        if point.misfit <= self.target or statistics.looks_like_noise(point.residuals, stage.level.data.probe):
+        if point.misfit <= self.target:
+            return False
+        if self.job.has_sigma and not (self.job.from_data or self.state.attempts):
+            return True
+        if statistics.looks_like_noise(point.residuals, stage.level.data.probe):
             return False
         far = self.job.has_sigma and point.misfit > _FAR_ABOVE_NOISE
         return far or point.cost > _UNEXPLAINED * squared_norm(stage.comparison.residuals(stage.background))

@@ -50,7 +50,7 @@ class LeastSquares:
         self._objective, self._modulated = Objective(level_set, model, comparison), data.probe.frequencies_mhz > 0
         self._last: Point | None = None
         self._start = _start_from_data(job, level_set) if job.from_data else job.first_parameters(level_set)
-        self._scales, self.x0 = level_set.scales(self._start), np.zeros(len(self._start))
+        self._scales, self.x0 = level_set.scales(self._start, steady=False), np.zeros(len(self._start))
         needed = 4 * 8 * 2 * comparison.size * len(self.x0)
         memory.require(needed, "the dense Jacobian", medium.grid, ", or fewer optodes: invert never stores it")
 

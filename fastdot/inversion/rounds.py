@@ -104,7 +104,7 @@ class Rounds:
             self.stage.ignore(self.state.wild)
 
     def _attempts(self) -> Attempts:
-        return Attempts(self.job, self.stage, self.state, self._target())
+        return Attempts(self.job, self.stage, self.state, self._enough())
 
     def _make_reliable(self, rng: np.random.Generator) -> bool:
         return self.job.refine and self.stage.make_reliable(rng, self._target())
@@ -114,6 +114,9 @@ class Rounds:
         if not self.job.has_sigma:
             return _EXACT
         return NOISE_LEVEL * _MARGIN ** (self.state.corrections + len(self._levels) - 1 - self.state.level)
+
+    def _enough(self) -> float:
+        return NOISE_LEVEL if self.job.has_sigma else _EXACT
 
     def _decide(self) -> str | None:
         """Judge the functions on trial and add new ones, as the pace asks. Returns why this level is over."""
@@ -197,7 +200,7 @@ class Rounds:
 
     def _end_level(self, ending: str, rng: np.random.Generator) -> None:
         state = self.state
-        Selection(self.stage, state, max(self._target(), NOISE_LEVEL * self.job.has_sigma)).drop_if_chance()
+        Selection(self.stage, state, self._enough()).drop_if_chance()
         if state.level + 1 < len(self._levels):
             self._next_level(ending)
             return
@@ -234,6 +237,7 @@ class Rounds:
             radius=FIRST_RADIUS / 4,
             surveying=not (failed or (stage.point.shape.voxels.size and stage.only_noise_is_left())),
             steps=_STEPS if failed else 0,
+            restarted=old.restarted,
             history=old.history,
         )
         del stage, self.stage  # its fields, before the next level's are solved

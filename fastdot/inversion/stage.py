@@ -24,7 +24,9 @@ logger = logging.getLogger(__name__)
 FILLED = 0.5
 _DENSE = 1500  # pairs
 _EXTENSIONS = 5  # in one round, at most
-_WILD_SIGMAS, _WILD_RELATIVE = 6.0, 0.01  # a smaller residual is never wild
+# A wild value is off by at least so many sigmas, and by such a share of itself. With a sigma, success hangs
+# on what is set aside, and a bright value that a poor shape misses by a few percent must count.
+_WILD_WITH_SIGMA, _WILD_WITHOUT = (6.0, 0.05), (0.0, 0.01)
 
 
 class Stage:
@@ -125,8 +127,8 @@ class Stage:
         return dense and statistics.looks_like_noise(self.point.residuals, self.level.data.probe)
 
     def find_wild(self) -> np.ndarray:
-        least = _WILD_SIGMAS if self.job.has_sigma else _WILD_RELATIVE
-        return statistics.wild_values(self.everything, self.point.response.values, self.level.data.probe, least)
+        least = _WILD_WITH_SIGMA if self.job.has_sigma else _WILD_WITHOUT
+        return statistics.wild_values(self.everything, self.point.response.values, self.level.data.probe, *least)
 
     def ignore(self, wild: np.ndarray) -> None:
         if not np.array_equal(wild, (self.everything.weights > 0) & (self.comparison.weights == 0)):

@@ -39,6 +39,7 @@ class State:
     held: float | None = None  # the absorption at which the present attempt holds a contrast that is to be fitted
     best: np.ndarray | None = None  # the parameters of the best attempt before this one
     best_ending: str = ""
+    restarted: bool = False  # whether a further attempt did better than the first
     corrections: int = 0  # times that the final check sent the fit back
     ending: str | None = None  # why the fit is over: "target", "converged", "stalled", "steps" or "filled"
     check: list[float] | None = None  # the final check's misfit, uncertainty and gap

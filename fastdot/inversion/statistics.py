@@ -14,12 +14,16 @@ _MOST_WILD = 0.3  # of the values
 _CHANCE = 34.0
 
 
-def wild_values(comparison: Comparison, values: np.ndarray, probe: Probe, least: float) -> np.ndarray:
-    """The values whose residual is above `least`, far above the rest, and shared by no neighbouring optode."""
+def wild_values(comparison: Comparison, values: np.ndarray, probe: Probe, least: float, share: float) -> np.ndarray:
+    """The values whose residual is far above the rest, and shared by no neighbouring optode.
+
+    Each residual is also above `least`, and its error above a `share` of the value.
+    """
     used, wild = comparison.weights > 0, np.zeros(values.shape, dtype=bool)
     for _ in range(12):
-        sizes = abs(comparison.weights * comparison.without(wild).errors(values))
-        suspects = np.nonzero((sizes > max(_WILD * np.median(sizes[used]), least)) & ~wild)
+        errors = abs(comparison.without(wild).errors(values))
+        sizes, large = comparison.weights * errors, errors > share * (1 if comparison.ratio else abs(values))
+        suspects = np.nonzero((sizes > max(_WILD * np.median(sizes[used]), least)) & large & ~wild)
         if not suspects[0].size:
             break
         k, d, s = (index[:, None] for index in suspects)

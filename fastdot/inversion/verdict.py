@@ -26,6 +26,8 @@ def result_of(rounds: Rounds, doubts: list[str]) -> Result:
     failure, wild = _failure(rounds, misfit, gap, inclusion), state.wild
     dead = ~np.isnan(data.values) & (stage.everything.weights == 0)
     sentences = [failure or _finding(rounds, misfit, inclusion), *_set_aside(int(dead.sum()), int(wild.sum())), *doubts]
+    if state.restarted and not job.from_data:
+        sentences.insert(1, "The given start led to a poor fit, so this one started over from the data.")
     calibrated = np.where(stage.everything.weights > 0, stage.comparison.calibrated(values), np.nan)
     weights = np.where(stage.everything.weights > 0, stage.everything.weights, np.nan)
     sigma = (abs(calibrated) if stage.everything.ratio else 1) / weights if job.has_sigma else None

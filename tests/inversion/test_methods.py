@@ -16,13 +16,13 @@ CASE = strip((24, 17, 6), optodes=8, spacing=2.0)
     ("method", "basis_solves"), [("full", 0), ("interpolatory", 4 * 2 * (16 + 16)), ("randomized", 4 * 2 * (8 + 6))]
 )
 def test_the_papers_methods_succeed_from_the_lattice_with_the_papers_counts(method, basis_solves):
-    case = paper_case("pieces", voxels=14, optodes=4, frequencies_mhz=[0, 100])
+    case = paper_case("pieces", voxels=16, optodes=4, frequencies_mhz=[0, 100])
     result = fd.invert(
         case.medium, case.data, mua_inside=case.mua_inside, method=method, start="lattice", directions=(8, 6)
     )
     assert result.success and true_misfit(case.medium, case.data, result) <= 1.15
     assert dice(result.inclusion, case.truth) >= 0.8
-    assert result.cost.basis_solves == basis_solves
+    assert result.cost.basis_solves == basis_solves and "started over" not in result.message
 
 
 @pytest.mark.parametrize("method", METHODS)

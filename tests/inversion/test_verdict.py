@@ -78,6 +78,20 @@ def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
     assert fd.invert(case.medium, case.data(), mua_inside=0.1, start=result.parameters).success
 
 
+def test_a_lattice_that_stalls_gives_way_to_a_start_from_the_data_and_says_so():
+    case = strip((30, 22, 9), frequencies=[100], spacing=2.0)
+    result = fd.invert(case.medium, case.data(), reference=case.reference(), mua_inside=0.03, start="lattice")
+    assert result.success and case.dice(result) > 0.9
+    assert ("started over" in result.message) == (len(result.parameters) < 25 * 4)
+
+
+def test_no_success_is_won_by_calling_a_bright_value_wild():
+    data = CASE.data(kind="uniform")
+    brightest = abs(data.values) == abs(data.values).max()
+    result = fd.invert(CASE.medium, fd.Measurements(data.probe, data.values * (1 + 0.03 * brightest), data.sigma))
+    assert not (result.success or result.ignored.any())
+
+
 def test_the_fitted_values_are_those_of_simulate():
     result = fd.invert(CASE.medium, DATA)
     np.testing.assert_allclose(result.fitted, fd.simulate(CASE.medium, DATA.probe, mua=result.mua).values, rtol=5e-4)
