@@ -33,6 +33,7 @@ class _Yardstick:
 
 class Factorized(_Yardstick):
     params, param_names = [SIDES, ["smooth", "rough"]], ["side", "medium"]
+    number, repeat, rounds, warmup_time = 1, 3, 1, 0
 
     def setup(self, side, medium):
         self.prepare(side, rough=medium == "rough")
@@ -80,8 +81,10 @@ class AgainstPardiso(_Yardstick):
 class Simulate:
     """Growth with the voxels, the optodes and the frequencies, in the paper's slab with its cup."""
 
-    params = sized([(32, 15, 3), (64, 15, 3), (32, 30, 3), (32, 15, 12)], [(8, 2, 2)])
+    params = [sized([(32, 15, 3), (64, 15, 3), (32, 30, 3), (32, 15, 12)], [(8, 2, 2)])]
     param_names = ["(side, optodes a row, frequencies)"]
+
+    number, repeat, rounds, warmup_time = 1, 2, 1, 0
 
     def setup(self, size):
         side, optodes, frequencies = size

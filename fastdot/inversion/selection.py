@@ -23,6 +23,7 @@ _TRIAL_STEPS, _REFUSALS = 8, 2
 _NEAR_NOISE, _FAR_ABOVE_NOISE = 0.015, 0.05
 _FIRST_BALL, _BALL, _BUMPS = 0.04, 0.3, 0.15
 _BALL_WORTH = 0.16  # a further ball upsets the fit far more than a bump, so it is not even tried for less
+_FOUND = 4.0  # times what is left
 _CONVINCING = 0.67  # for functions that leave structure behind
 
 
@@ -112,17 +113,25 @@ class Selection:
     def _above_noise(self, cost: float) -> bool:
         return self.stage.job.has_sigma and self.stage.comparison.misfit(cost) > self.target
 
+    def _mostly_signal(self, cost: float) -> bool:
+        """Whether sigma says that the cost is not noise, and a shape has been found that explains far more."""
+        stage = self.stage
+        return self._above_noise(cost) and _FOUND * cost < squared_norm(stage.comparison.residuals(stage.background))
+
     def _required(self, cost: float, opens: bool, first: bool) -> float:
         if self._above_noise(cost):
             return cost * (_NEAR_NOISE if self.stage.comparison.misfit(cost) < 2 else _FAR_ABOVE_NOISE)
         return cost * (_FIRST_BALL if first else _BALL if opens else _BUMPS)
 
     def _by_chance(self, cost: float, parameters: int) -> float:
-        """Noise is taken to be as large as it looks, or as sigma says if that is more."""
+        """Noise is taken to be as large as it looks, or as sigma says if that is more; unless it is mostly signal."""
         comparison = self.stage.comparison
+        if self._mostly_signal(cost):
+            return statistics.chance_gain(cost, comparison.freedom, 0) / 4
         noise = max(cost, comparison.size * (1 if self.stage.job.has_sigma else self.target**2))
         return statistics.chance_gain(noise, comparison.freedom, parameters)
 
     def _significant(self, before: np.ndarray, parameters: int) -> bool:
         point, cost = self.stage.point, squared_norm(before)
-        return cost - point.cost > self._by_chance(cost, parameters) and statistics.stands_out(before, point.residuals)
+        beats_chance = cost - point.cost > self._by_chance(cost, parameters)
+        return beats_chance and (self._mostly_signal(cost) or statistics.stands_out(before, point.residuals))
