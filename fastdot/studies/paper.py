@@ -120,6 +120,8 @@ def _cells(example: Example, phantom: Phantom, result: Result) -> list[str]:
     cost, data = result.cost, phantom.data
     errors = (simulate(phantom.medium, data.probe, mua=result.mua).values - data.values) / data.sigma
 
+    restarted = " (not from the lattice)" * ("started over" in result.message)
+
     def count(solves: int, r: int = 0) -> str:
         return f"{solves:,}" + f" ({r})" * bool(r) if solves else "–"
 
@@ -131,7 +133,7 @@ def _cells(example: Example, phantom: Phantom, result: Result) -> list[str]:
         count(cost.background_solves),
         count(cost.small_solves, cost.order),
         f"{cost.seconds:.1f}",
-        f"{np.sqrt(np.mean(abs(errors) ** 2)):.3f}" + " (failed)" * (not result.success),
+        f"{np.sqrt(np.mean(abs(errors) ** 2)):.3f}" + " (failed)" * (not result.success) + restarted,
         f"{dice(result.inclusion, phantom.truth):.2f}",
     ]
 
