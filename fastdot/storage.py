@@ -65,6 +65,12 @@ def write(path: PathLike, kind: str, fields: Mapping[str, Any]) -> None:
         np.savez(file, header=np.array(header), **arrays)
 
 
+def write_figure(figure: Any, path: PathLike) -> None:
+    """Store a Matplotlib figure in the format that the path's ending names."""
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=150)
+
+
 def read(path: PathLike) -> Record:
     """Read a file that `write` made."""
     try:

@@ -15,8 +15,7 @@ ROWS = [
     {"reduction", "interop"},
     {"forward", "levelset", "io"},
     {"problem", "solvers"},
-    {"kernels", "tregs", "plot"},
-    {"storage"},
+    {"kernels", "tregs", "plot", "storage"},
     {"errors"},
 ]
 ROOT = Path(fastdot.__file__).parent

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastdot as fd
-from fastdot import plot
+from fastdot import plot, storage
 from fastdot.inversion.result import Cost, Step
 from fastdot.plot.volume import MOST_FACES, _surface
 
@@ -179,5 +179,5 @@ def test_a_picture_that_cannot_be_rendered_leaves_the_old_file(tmp_path):
     figure = result_of(DISC, ball(DISC, (0, 30), 6)).plot()
     figure.suptitle(r"$\nonsense$")
     with pytest.raises(ValueError, match="nonsense"):
-        plot.save(figure, path)
+        storage.write_figure(figure, path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("image.png", "old")]

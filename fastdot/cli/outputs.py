@@ -46,26 +46,22 @@ def check_folder(out: Path, names: Iterable[str] = (), inputs: Iterable[Path] = 
 
 def write_result(out: Path, result: Result, summary: str, truth: np.ndarray | None) -> None:
     """Write the `RESULT_FILES`, the most precious first."""
-    from fastdot.plot import save
-
     result.save(out / "result.npz")
     write_text(out / "summary.txt", summary + "\n")
     _write_image(out / "image", result.mua * result.tissue, result.grid)
-    save(result.plot(truth), out / "image.png")
+    storage.write_figure(result.plot(truth), out / "image.png")
     if result.grid.ndim == 3:
-        save(result.plot_3d(truth), out / "view.png")
-    save(result.plot_convergence(), out / "convergence.png")
-    save(result.plot_fit(), out / "fit.png")
+        storage.write_figure(result.plot_3d(truth), out / "view.png")
+    storage.write_figure(result.plot_convergence(), out / "convergence.png")
+    storage.write_figure(result.plot_fit(), out / "fit.png")
 
 
 def write_simulation(out: Path, data: Measurements, mua: np.ndarray, grid: Grid) -> None:
     """Write the data and the absorption that gave them."""
-    from fastdot.plot import save
-
     data.save(out / "data.npz")
     io.write_table(out / "data.csv", data)
     _write_image(out / "truth", mua, grid)
-    save(data.plot(), out / "data.png")
+    storage.write_figure(data.plot(), out / "data.png")
 
 
 def write_text(path: Path, text: str) -> None:

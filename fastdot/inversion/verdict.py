@@ -107,7 +107,7 @@ def _failure(rounds: Rounds, misfit: float, gap: float, inclusion: np.ndarray) -
     if job.has_sigma and _only_noise(rounds):
         return (
             f"The model cannot explain the data to within sigma: the misfit stays at {size}. What is left looks "
-            f"like noise, so sigma is probably about {misfit:.2g} times too small. Correct it, or leave it out."
+            f"like noise, so sigma may be about {misfit:.2g} times too small. Correct it, or leave it out."
         )
     recent = [step.misfit for step in rounds.state.history[-20:] if step.level == rounds.state.level]
     if ending == "steps" and recent and recent[-1] < 0.9 * recent[0]:

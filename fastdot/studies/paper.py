@@ -89,10 +89,12 @@ def run(out: Path, *, quick: bool = False, progress: Callable[[str], None] | Non
             result = invert(phantom.medium, phantom.data, mua_inside=phantom.mua_inside, start="lattice", **options)
             rows.append((f"{number}: {example.shape}", method, *_cells(example, phantom, result)))
             scenes[method] = replace(truth, mua=result.mua, inclusion=result.inclusion)
-        plot.save(plot.gallery_figure(scenes), out / f"example{number}.png")
+        storage.write_figure(plot.gallery_figure(scenes), out / f"example{number}.png")
     level_set = LevelSet(phantom.medium, phantom.mua_inside)
     mua, inclusion = level_set.images(level_set.shape(level_set.lattice().ravel()))
-    plot.save(plot.gallery_figure({"The start": replace(truth, mua=mua, inclusion=inclusion)}), out / "start.png")
+    storage.write_figure(
+        plot.gallery_figure({"The start": replace(truth, mua=mua, inclusion=inclusion)}), out / "start.png"
+    )
     tell("The bases in 2D")
     with serial_blas():
         _draw_subspaces(out, size)
@@ -161,4 +163,4 @@ def _draw_subspaces(out: Path, size: _Size) -> None:
         ),
     }
     for name, figure in figures.items():
-        plot.save(figure, out / f"{name}.png")
+        storage.write_figure(figure, out / f"{name}.png")
