@@ -44,7 +44,7 @@ class _Sampler:
         values = point.response.values
         # The model errs most for the sources that see most of the inclusion, or that fit worst.
         signal = comparison.slopes(values) * (values - full.background())
-        shares = [(abs(part) ** 2).sum(axis=(0, 1)) for part in (comparison.weights > 0, signal, point.residuals)]
+        shares = [(abs(part) ** 2).sum(axis=(0, 1)) for part in (np.sign(comparison.weights), signal, point.residuals)]
         chances = sum(share / (share.sum() or 1) for share in shares)
         self._chances = chances / np.sum(chances)
         self._exact, self._known = values.copy(), np.zeros(len(self._chances), dtype=bool)

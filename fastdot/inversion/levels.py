@@ -65,17 +65,20 @@ def coarsened(medium: Medium) -> Medium:
     )
 
 
-def _few_optodes(level: Level) -> tuple[np.ndarray, np.ndarray] | None:
-    """Evenly spread detectors and sources: the fewest that leave enough measured pairs."""
-    probe, used = level.data.probe, np.asarray(usable(level.data, level.reference).any(axis=0))
-    count = _FEW_OPTODES
-    while True:
+def _few_optodes(level: Level) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Frequencies, and evenly spread detectors and sources: the fewest that leave enough measured pairs."""
+    probe, used = level.data.probe, usable(level.data, level.reference)
+    counts = used.sum(axis=(1, 2))
+    full = np.flatnonzero(2 * counts >= counts.max())
+    # The frequencies between the lowest and the highest say little that those two do not.
+    frequencies = np.unique(full[np.argsort(probe.frequencies_mhz[full])[[0, -1]]])
+    count, (_, all_detectors, all_sources) = _FEW_OPTODES, probe.shape
+    while _WORTH * min(count, all_detectors) * min(count, all_sources) <= all_detectors * all_sources:
         detectors, sources = (_representatives(optodes, count) for optodes in (probe.detectors, probe.sources))
-        if _WORTH * min(count, len(used)) * min(count, used.shape[1]) > used.size:
-            return None
-        if np.count_nonzero(used[np.ix_(detectors, sources)]) >= _ENOUGH_PAIRS:
-            return detectors, sources
+        if np.count_nonzero(used[np.ix_(frequencies, detectors, sources)].any(axis=0)) >= _ENOUGH_PAIRS:
+            return frequencies, detectors, sources
         count += count // 4
+    return None
 
 
 def _representatives(points: np.ndarray, count: int) -> np.ndarray:
@@ -90,8 +93,8 @@ def _representatives(points: np.ndarray, count: int) -> np.ndarray:
     return np.unique(distances.argmin(axis=0))
 
 
-def _thinned(scan: Measurements, detectors: np.ndarray, sources: np.ndarray) -> Measurements:
-    probe, kept = scan.probe, np.ix_(np.arange(scan.probe.shape[0]), detectors, sources)
+def _thinned(scan: Measurements, frequencies: np.ndarray, detectors: np.ndarray, sources: np.ndarray) -> Measurements:
+    probe, kept = scan.probe, np.ix_(frequencies, detectors, sources)
     sigma = None if scan.sigma is None else np.broadcast_to(scan.sigma, probe.shape)[kept]
-    few = Probe(probe.sources[sources], probe.detectors[detectors], probe.frequencies_mhz)
+    few = Probe(probe.sources[sources], probe.detectors[detectors], probe.frequencies_mhz[frequencies])
     return Measurements(few, scan.values[kept], sigma)

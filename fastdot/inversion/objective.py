@@ -12,7 +12,7 @@ from fastdot.inversion.comparison import Comparison
 from fastdot.inversion.sensitivity import Sensitivity
 from fastdot.levelset import LevelSet, Shape
 
-PAIRS = 768  # a frequency: enough rows for the Hessian of a few hundred parameters
+PAIRS = 512  # a frequency: enough rows for the Hessian of a few hundred parameters
 
 
 @dataclass(frozen=True)
