@@ -12,6 +12,7 @@ from fastdot.problem import Grid, Measurements, Medium, Probe
 _COARSE_VOXELS = {2: 128**2, 3: 32**3}
 _WORTH = 2.5  # a rough version must be smaller by this factor
 _FEW_OPTODES = 48  # a side
+_FEW_FREQUENCIES = 4
 _ENOUGH_PAIRS = 1500  # of those that remain must have been measured
 
 
@@ -70,8 +71,9 @@ def _few_optodes(level: Level) -> tuple[np.ndarray, np.ndarray, np.ndarray] | No
     probe, used = level.data.probe, usable(level.data, level.reference)
     counts = used.sum(axis=(1, 2))
     full = np.flatnonzero(2 * counts >= counts.max())
-    # The frequencies between the lowest and the highest say little that those two do not.
-    frequencies = np.unique(full[np.argsort(probe.frequencies_mhz[full])[[0, -1]]])
+    # Neighbouring frequencies say much the same. Of many, the highest may be too faint to stand for the rest.
+    picks = [0, -1] if len(full) <= _FEW_FREQUENCIES else [0, len(full) // 3, -1]
+    frequencies = np.unique(full[np.argsort(probe.frequencies_mhz[full])[picks]])
     count, (_, all_detectors, all_sources) = _FEW_OPTODES, probe.shape
     while _WORTH * min(count, all_detectors) * min(count, all_sources) <= all_detectors * all_sources:
         detectors, sources = (_representatives(optodes, count) for optodes in (probe.detectors, probe.sources))

@@ -155,12 +155,14 @@ class Rounds:
     def _descend(self) -> None:
         state, stage = self.state, self.stage
         start, state.pace = stage.point.misfit, "fast"
+        # Below the noise level a start from the data goes on while that pays, and is cheap or has found little.
+        polishing = self.job.from_data and self.job.has_sigma and (state.level == 0 or state.surveying)
         for _ in range(_ROUND_STEPS):
             gain = self._step(_CONVERGED / 4)
             reached = stage.point.misfit <= self._target()
             if gain < _CONVERGED or (state.steps > _GROWING_STEPS and gain < _POLISHED and not self.job.has_sigma):
                 state.pace = "converged"
-            elif reached and not (self.job.from_data and self.job.has_sigma and gain > _POLISHED):
+            elif reached and not (polishing and gain > _POLISHED):
                 state.pace = "target"
             elif gain < _SLOW and not (state.patient or reached):
                 state.pace = "slow"

@@ -44,7 +44,8 @@ class Selection:
         if not (first or self._above_noise(point.cost)) and stage.only_noise_is_left():
             return False
         # After a refusal, the other kind of function is tried alone.
-        sites = stage.sites[:0] if state.refusals and state.opens else stage.sites
+        balls = not state.opens if state.refusals else state.surveying or first
+        sites = stage.sites if balls else stage.sites[:0]
         # A promise is linear, and for fixed places, so it is held to half of what will be asked.
         worth = max(self._required(point.cost, True, first), 0 if first else _BALL_WORTH * point.cost) / 2
         proposal = growth.propose(
