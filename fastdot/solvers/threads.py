@@ -36,13 +36,13 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
         except BaseException as error:
             errors.append(error)
 
-    helpers = [threading.Thread(target=work) for _ in range(min(core_count(), len(tasks)) - 1)]
+    others = [threading.Thread(target=work) for _ in range(min(core_count(), len(tasks)) - 1)]
     with serial_blas():
-        for helper in helpers:
-            helper.start()
+        for thread in others:
+            thread.start()
         work()
-        for helper in helpers:
-            helper.join()
+        for thread in others:
+            thread.join()
     if errors:
         raise errors[0]
     return answers
