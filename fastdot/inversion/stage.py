@@ -22,6 +22,7 @@ from fastdot.reduction.scattered import ScatteredModel
 logger = logging.getLogger(__name__)
 
 FILLED = 0.5
+_SPRAWL_SHARE, _SPRAWL_BOX = 1 / 3, 2 / 3  # of the tissue's voxels, and of the box around them
 _DENSE = 1500  # pairs
 _EXTENSIONS = 5  # in one round, at most
 # A wild value is off by at least so many sigmas, and by such a share of itself. With a sigma, success hangs
@@ -115,11 +116,18 @@ class Stage:
         return bool(self.reduced and self.point.shape.voxels.size)
 
     def fills_the_view(self) -> bool:
-        """Whether the shape reaches most of the tissue, or most optodes: it stands in for a wrong background."""
+        """Whether the shape stands in for a wrong background.
+
+        It then reaches most of the tissue or most optodes, or else sprawls from side to side.
+        """
         voxels, touched = self.point.shape.voxels, np.r_[self.full.sources.indices, self.full.detectors.indices]
-        return bool(
-            max(len(voxels) / np.count_nonzero(self.level_set.inside), np.isin(touched, voxels).mean()) > FILLED
-        )
+        tissue, grid = np.flatnonzero(self.level_set.inside), self.level_set.grid
+        share = len(voxels) / len(tissue)
+        if share > _SPRAWL_SHARE and self.job.has_sigma:
+            spans = [np.ptp(grid.positions(part), axis=0) for part in (voxels, tissue)]
+            if spans[0].prod() > _SPRAWL_BOX * spans[1].prod():
+                return True
+        return bool(max(share, np.isin(touched, voxels).mean()) > FILLED)
 
     def only_noise_is_left(self) -> bool:
         """On a dense probe, any signal is shared by neighbouring optodes."""
