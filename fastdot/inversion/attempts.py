@@ -98,4 +98,4 @@ class Attempts:
         if statistics.looks_like_noise(point.residuals, stage.level.data.probe):
             return False
         far = self.job.has_sigma and point.misfit > _FAR_ABOVE_NOISE
-        return far or point.cost > _UNEXPLAINED * squared_norm(stage.comparison.residuals(stage.background))
+        return far or point.cost > _UNEXPLAINED * stage.empty_cost()

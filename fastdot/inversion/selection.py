@@ -117,7 +117,7 @@ class Selection:
     def _mostly_signal(self, cost: float) -> bool:
         """Whether sigma says that the cost is not noise, and a shape has been found that explains far more."""
         stage = self.stage
-        return self._above_noise(cost) and _FOUND * cost < squared_norm(stage.comparison.residuals(stage.background))
+        return self._above_noise(cost) and _FOUND * cost < stage.empty_cost()
 
     def _required(self, cost: float, opens: bool, first: bool) -> float:
         if self._above_noise(cost):

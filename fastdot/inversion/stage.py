@@ -84,16 +84,20 @@ class Stage:
     def check(self, rng: np.random.Generator) -> Check:
         """The full model's misfit at the present point."""
         if not self.point.shape.voxels.size:
-            cost = squared_norm(self.comparison.residuals(self.background))
+            cost = self.empty_cost()
             return Check(self.comparison.misfit(cost), 0.0, self.comparison.misfit(abs(cost - self.point.cost)))
         return final_check(self.point, self.full, rng) if self.reduced else Check(self.point.misfit, 0.0, 0.0)
+
+    def empty_cost(self) -> float:
+        """The cost of the background alone."""
+        if self._empty[0] is not self.comparison:
+            self._empty = self.comparison, squared_norm(self.comparison.residuals(self.background))
+        return self._empty[1]
 
     def stake(self) -> float:
         """The cost against which gains are measured: all of it, or the little that a faint inclusion explains."""
         cost = self.point.cost
-        if self._empty[0] is not self.comparison:
-            self._empty = self.comparison, squared_norm(self.comparison.residuals(self.background))
-        return min(cost, max(abs(self._empty[1] - cost), 30 * cost / max(self.point.count, 1)))
+        return min(cost, max(abs(self.empty_cost() - cost), 30 * cost / max(self.point.count, 1)))
 
     def extend(self, rng: np.random.Generator) -> bool:
         """Extend the basis at the present shape. False if that added nothing."""

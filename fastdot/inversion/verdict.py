@@ -3,7 +3,6 @@
 import numpy as np
 
 from fastdot.inversion import statistics
-from fastdot.inversion.objective import squared_norm
 from fastdot.inversion.result import Result
 from fastdot.inversion.rounds import NOISE_LEVEL, Rounds
 from fastdot.inversion.stage import FILLED
@@ -74,7 +73,7 @@ def _finding(rounds: Rounds, misfit: float, inclusion: np.ndarray) -> str:
         )
     if rounds.job.has_sigma:
         return f"The fit reached the noise level: the misfit is {size}."
-    explained = 1 - stage.point.cost / squared_norm(stage.comparison.residuals(stage.background))
+    explained = 1 - stage.point.cost / stage.empty_cost()
     if explained < _MOST and not _only_noise(rounds):
         return (
             f"The fit converged, at a misfit of {size}. But the inclusion explains only {explained:.0%} of how the "
