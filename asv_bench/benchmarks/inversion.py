@@ -10,7 +10,7 @@ from fastdot.studies.phantoms import dice, paper_case
 
 from .common import pyamg_seconds, sized, yardstick
 
-PAPER, MILLION = sized((32, 15, 3), (16, 4, 1)), sized((100, 15, 3), (18, 4, 1))
+PAPER, MILLION = sized((32, 15, 3), (16, 3, 1)), sized((100, 15, 3), (18, 3, 1))
 
 
 def case_of(size, **options):

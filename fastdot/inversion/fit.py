@@ -248,6 +248,11 @@ class Fit:
     def above_noise(self) -> bool:
         return self.frame.errors.has_sigma and self.misfit > _AIM
 
+    @property
+    def wanting(self) -> float:
+        """The fall of the cost that would reach a trusted sigma. Among few values no detail could pay in evidence."""
+        return self.split.cost * (1 - (_AIM / self.misfit) ** 2) if self.frame.pooled and self.above_noise else np.inf
+
     @cached_property
     def errors(self) -> tuple[Variance, np.ndarray]:
         """The errors' size and the wild values, as this fit shows them."""

@@ -79,7 +79,7 @@ def new_bumps(fit: Fit) -> list[Proposal]:
     picks, gain = _select(
         *candidates,
         min(len(fit.shape.functions) + 3, _AT_ONCE),
-        2 * WORTH * (fit.resolution if fit.wary and not fit.close else fit.temperature()),
+        min(2 * WORTH * (fit.resolution if fit.wary and not fit.close else fit.temperature()), max(fit.wanting, 2)),
     )
     return [Proposal(fit.shape.plus(functions[picks], owners[picks]), gain)] * bool(picks)
 

@@ -27,6 +27,10 @@ _DRIFT = 10.0
 _LARGEST = [np.array([[1.0, *[band] * BANDS, 3.0, 1.0] for band in bands]) for bands in ((0.25, 0.08), (0.1, 0.06))]
 _FAINTEST = 0.1  # of one value's variance: a kind that could explain less of the cost is as good as gone
 
+# While nothing but a shape is fitted, a given sigma makes fewer values up to so many. Else the estimated noise would
+# take up all that a poor shape leaves, and no further function would pay.
+_ENOUGH_VALUES = 1000
+
 PAIRS = 512  # a frequency: enough rows for the Hessian of a few hundred parameters
 _PAIRS_PER_GAIN, _PAIRS_PER_MODE = 5, 3  # nuisances take a larger share of a few rows than of all
 
@@ -66,7 +70,10 @@ class Linear:
 
 
 class Frame:
-    """The data against the background's values, the `pivot`, from which phases are counted. Pieces add a `signal`."""
+    """The data against the background's values, the `pivot`, from which phases are counted. Pieces add a `signal`.
+
+    The errors' size is drawn towards a sigma that is `trusted`.
+    """
 
     def __init__(
         self,
@@ -79,6 +86,7 @@ class Frame:
         *,
         modulated: np.ndarray,
         gains: bool,
+        trusted: bool,
         seed: int,
     ) -> None:
         self.errors, self.wild, self.dark, self.linear, self.seed = errors, wild, errors.dark(variance), linear, seed
@@ -88,6 +96,7 @@ class Frame:
         self.weights = counted * np.sqrt((1 + self.modulated) / variances)
         self.least = float(np.sqrt(np.mean((errors.given / variances)[counted]))) if counted.any() else 1.0
         self.design = self._design(self.weights)
+        self.pooled = max(_ENOUGH_VALUES - len(self.design.rows), 0) * (trusted and errors.has_sigma)
         quotients = errors.comparison.target / self.pivot
         turns = optode_phases(quotients, np.minimum(self.weights, 10)) if gains else np.zeros(1)
         logs = logarithm(quotients * np.exp(-1j * turns) if gains else quotients) + 1j * turns
@@ -168,7 +177,9 @@ class Noise:
         return self.marginal.split(self.frame.differences(values, bool(self.scales[:, EACH:].any())) / self.size)
 
     def log_likelihood(self, split: Split) -> float:
-        return float(-(split.cost + self.marginal.log_determinant) / 2 - len(split.errors) * np.log(self.size))
+        frame = self.frame
+        cost = split.cost + frame.pooled * (frame.least / self.size) ** 2 + self.marginal.log_determinant
+        return float(-cost / 2 - (len(split.errors) + frame.pooled) * np.log(self.size))
 
     def curvature(self, rows: np.ndarray) -> np.ndarray:
         """The Hessian from the Jacobian's rows on the frame's sample."""
@@ -195,7 +206,8 @@ class Noise:
         """One step of MacKay's rule: a scale's square is its nuisances' sum of squares over their freedom."""
         design, scales, freedom = self.frame.design, self.scales, self.freedom()
         spare = max(len(split.errors) - freedom.sum() - parameters, len(split.errors) / 10, 1)
-        size = max(self.size * np.sqrt(split.errors @ split.errors / spare), self.frame.least)
+        least, pooled = self.frame.least, self.frame.pooled
+        size = max(np.sqrt((self.size**2 * split.errors @ split.errors + pooled * least**2) / (spare + pooled)), least)
         if (free := self.estimated).any():
             reach = self._summed(design.gram.diagonal(), design.normal.diagonal(0, 1, 2)) / size**2
             best = scales * np.sqrt(self._summed(split.dense**2, split.gains**2) / np.maximum(freedom, 1e-9))

@@ -31,6 +31,8 @@ from fastdot.reduction.basis import Basis
 from fastdot.unknowns.background import Modes
 from fastdot.unknowns.levelset import LevelSet
 
+_ALIKE = 0.1  # in the bulk's logarithms: backgrounds that are nearer than this scatter alike
+
 
 class Problem:
     """Whatever it keeps, it could form anew from a `Progress` and the `basis` that goes with it."""
@@ -71,6 +73,7 @@ class Problem:
             self._columns(progress.level, known),
             modulated=probe.frequencies_mhz > 0,
             gains="gains" in fitted_kinds(known.scales),
+            trusted=self.job.unknown == ("shape",) or not known.scales.any(),
             seed=self.job.seed,
         )
         wary = progress.phase in ("grow", "refine") and bool(self.waiting(known))
@@ -161,7 +164,7 @@ class Problem:
         return self._basis_for(progress.level, progress.known.background) if self._models else self._basis
 
     def _basis_for(self, index: int, background: np.ndarray) -> dict[str, np.ndarray]:
-        """The pieces' scattered fields hardly change with a field, and fresh ones would be right at one shape alone."""
+        """The pieces' scattered fields hardly change with a small move, and fresh ones are right at one shape alone."""
         assert self._models
         former, coefficients, models = self._models
         if not models.order or not models.reduced or self.levels[former].medium is not self.levels[index].medium:
@@ -169,11 +172,8 @@ class Problem:
         basis = models.reduced.basis
         if np.array_equal(coefficients, background):
             return {"vectors": basis.vectors, "static": basis.static}
-        return (
-            {"vectors": basis.vectors}
-            if background[:, self.modes.bulks :].any() and self.job.method == "adaptive"
-            else {}
-        )
+        alike = background[:, self.modes.bulks :].any() or abs(background - coefficients).max() < _ALIKE
+        return {"vectors": basis.vectors} if alike and self.job.method == "adaptive" else {}
 
     def cost(self) -> Cost:
         spent, tally = self._spent, self._tally

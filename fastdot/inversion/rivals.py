@@ -115,6 +115,8 @@ def _winner(problem: Problem, fit: Fit, rivals: Iterable[Rival], rng: np.random.
 
 def _lead(problem: Problem, rival: Fit, fit: Fit, *, claim: bool) -> float:
     """In log evidence. To be simpler, a rival may not give up the noise level, or a tissue that could be."""
+    if not claim and np.isfinite(fit.wanting) and not rival.above_noise:
+        return np.inf
     worse = (rival.above_noise and not fit.above_noise) or (problem.implausible(rival) and not problem.implausible(fit))
     return -np.inf if worse and len(rival.x) <= len(fit.x) else rival.lead(fit, claim=claim)
 

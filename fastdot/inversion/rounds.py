@@ -57,7 +57,8 @@ def _advanced(problem: Problem, progress: Progress, rng: np.random.Generator) ->
     progress = replace(progress, reframed=0)
     if curved or not (rested and (steady or fit.wary or fit.noise.plain)):
         return carried(problem, again, fit, move=curved and (rested or not growing))
-    if progress.phase != "settle" and not astray and (grown := rivals.grown(problem, fit, rng)):
+    may_grow = progress.phase != "settle" or np.isfinite(fit.wanting)
+    if may_grow and not astray and (grown := rivals.grown(problem, fit, rng)):
         return carried(problem, replace(progress, phase="grow"), grown)
     if growing and steady and not _calls_for_more(problem, progress, fit):
         fit = rivals.leaner(problem, progress, fit, ["uneven"] * bool(faint(fit).any()), rng)
