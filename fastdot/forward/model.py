@@ -4,7 +4,7 @@ A model takes a change and gives the transfer matrices Ψ, with the fields from 
 follow: ∂Ψ[d, s]/∂δ(site) = −Z[site, d]·Y[site, s].
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass
 from typing import Protocol
@@ -14,7 +14,7 @@ import numpy as np
 from fastdot.forward import optodes
 from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.forward.solves import Reading, System
-from fastdot.problem import Probe
+from fastdot.problem import Medium, Probe
 
 # The detectors' and the sources' fields (Z, Y) at each frequency, as [site, optode].
 Fields = list[tuple[np.ndarray, np.ndarray]]
@@ -32,6 +32,12 @@ class Response:
 
 class Model(Protocol):
     def evaluate(self, change: Change) -> Response: ...
+
+
+def alike(medium: Medium, frequencies_mhz: Collection[float]) -> bool:
+    """Whether the highest frequency can stand for all. A field's two parts also hold its slope by the frequency, which
+    serves while the modulations differ by less than the absorption."""
+    return medium.modulation(max(frequencies_mhz) - min(frequencies_mhz)) < medium.bulk[0]
 
 
 class FullModel:

@@ -78,7 +78,7 @@ def fluence(
     sources, detectors = optodes.weights(system.operator, probe)
     voxels = np.flatnonzero(system.operator.inside)
     watched = system.operator.ends(voxels[:: -(-len(voxels) // _WATCHED)]).matrix(grid.size)
-    reading = Reading(sparse.csr_array(sparse.vstack([detectors, watched])), voxels)
+    reading = Reading(sparse.csr_array(sparse.vstack([detectors, watched])), voxels, by_source=True)
     out = np.zeros((frequencies, count, grid.size), complex)
     for images, frequency in zip(out, probe.frequencies_mhz, strict=True):
         images[:, voxels] = system.solve(frequency, sources, reading)[1].T

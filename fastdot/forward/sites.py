@@ -18,7 +18,7 @@ from fastdot.problem import Grid
 NO_VOXELS = np.zeros(0, np.intp)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Change:
     """The δ, in 1/mm, at some distinct sites."""
 

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ from fastdot.forward.operator import Operator
 from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.problem import Medium
 from fastdot.solvers.executors import delegate
-from fastdot.solvers.modal import Modal
+from fastdot.solvers.modal import Layered, Modal
 from fastdot.solvers.readout import Readout
 from fastdot.solvers.solver import Solver
 from fastdot.solvers.stencil import Patch
@@ -27,6 +28,7 @@ from fastdot.solvers.threads import core_count, runs, serial_blas, thread_map
 
 _BLOCK = 16  # right-hand sides a task: in single precision they fill whole cache lines of a row
 _BLOCK_BYTES = 2**26  # but no more than this much of kept fields, unless the solver takes more columns at once
+_CACHED_VOXELS = 4096  # of a block, which stay in cache while they are transposed
 _WORKING_SHARE = 0.25  # of the memory, for all threads' vectors: beyond it, the multigrid takes fewer columns at once
 
 
@@ -51,6 +53,7 @@ class Reading:
     voxels: np.ndarray = field(default_factory=lambda: NO_VOXELS)
     accuracy: float = 1e-6
     single: bool = False  # keep the fields in single precision
+    by_source: bool = False  # each field is one run of memory, as it was solved, and needs no transposing
 
     def field_type(self, frequency_mhz: float) -> type:
         real, both = (np.float32, np.complex64) if self.single else (np.float64, np.complex128)
@@ -58,29 +61,39 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class _Batch:
-    """Everything that a worker needs, but for the right-hand sides. `key` names it in the worker's cache."""
+class _Equation:
+    """What a worker needs to form a system's operator. `key` names it in the worker's cache."""
 
     medium: Medium
     mua: float | np.ndarray | None
     solver: str
+    key: str = field(default_factory=lambda: secrets.token_hex(8))
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Everything else that it needs, but for the right-hand sides."""
+
+    equation: _Equation
     frequency_mhz: float
     change: Change
     reading: Reading
     count: int
     key: str = field(default_factory=lambda: secrets.token_hex(8))
 
+    def solver(self, operator: Operator) -> Solver:
+        stencil = operator.stencil(self.frequency_mhz, self.change)
+        return Solver(stencil, self.equation.solver, room=memory.installed() * _WORKING_SHARE)
+
 
 class _Worker:
     """A solver, and what to read from its fields."""
 
-    def __init__(self, batch: _Batch, operator: Operator) -> None:
-        self.batch, reading = batch, batch.reading
-        self.stencil = stencil = operator.stencil(batch.frequency_mhz, batch.change)
-        solver = Solver(stencil, batch.solver, room=memory.installed() * _WORKING_SHARE)
+    def __init__(self, batch: _Batch, solver: Solver) -> None:
+        self.batch, self.stencil, reading = batch, solver.stencil, batch.reading
         self.plan = solver.plan(batch.count, paired=bool(batch.frequency_mhz))
-        rows = sparse.csr_array((0, stencil.diagonal.size)) if reading.detectors is None else reading.detectors
-        self.readout = Readout(stencil, rows, reading.voxels, reading.accuracy)
+        rows = sparse.csr_array((0, self.stencil.diagonal.size)) if reading.detectors is None else reading.detectors
+        self.readout = Readout(self.stencil, rows, reading.voxels, reading.accuracy)
 
     def solve(self, sources: sparse.csr_array, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The detectors' values and the kept fields, one row a source."""
@@ -117,8 +130,10 @@ class System:
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)  # type: ignore[union-attr]  # a Dask client
         self.medium, self.operator = medium, Operator(medium, mua)
-        self._mua, self._solver, self._executor = mua, solver, executor
-        self.tally, self._sums = tally or Tally(), frugal or executor is None
+        self._equation, self._executor, self.tally = _Equation(medium, mua, solver), executor, tally or Tally()
+        sums = solver == "auto" and not self.operator.cut and (frugal or executor is None)
+        self._box = Layered(self.operator.static) if sums else None
+        self._last = WeakKeyDictionary[Change, tuple[float, Solver]]()  # one, for as long as its change lives
 
     def solve(
         self,
@@ -136,17 +151,17 @@ class System:
         given, the other values are NaN, and no work goes into their accuracy.
         """
         count, kind = sources.shape[0], reading.field_type(frequency_mhz)
-        batch = _Batch(self.medium, self._mua, self._solver, frequency_mhz, change or Change(), reading, count)
+        batch = _Batch(self._equation, frequency_mhz, change or Change(), reading, count)
         values = np.empty((0 if reading.detectors is None else reading.detectors.shape[0], count), complex)
-        fields: np.ndarray = np.empty((len(reading.voxels), count), kind)
+        fields: np.ndarray = np.empty((len(reading.voxels), count), kind, "F" if reading.by_source else "C")
         wanted = np.ones(values.shape[::-1], bool) if pairs is None else pairs.T
         most = max(1, min(_BLOCK, _BLOCK_BYTES // max(1, fields[:, :1].nbytes)))
         lock = threading.Lock()
 
         def keep(block: slice, answer: tuple[np.ndarray, np.ndarray]) -> None:
             values[:, block] = answer[0].T
-            for start in range(0, len(fields), 4096):  # a transposition that stays in cache
-                fields[start : start + 4096, block] = answer[1][:, start : start + 4096].T
+            for run in runs(len(fields), len(fields) if reading.by_source else _CACHED_VOXELS):
+                fields[run, block] = answer[1][:, run].T
             if advance:
                 with lock:
                     advance(len(answer[0]))
@@ -155,7 +170,7 @@ class System:
             return batch, sources[block], wanted[block]
 
         blocks = runs(count, min(most, -(-count // core_count())))
-        if self._sums and (summed := self._summed(batch, sources, wanted.T, fields)) is not None:
+        if (summed := self._summed(batch, sources, wanted.T, fields)) is not None:
             values[...], blocks = summed, []
             if advance:
                 advance(count)
@@ -163,7 +178,7 @@ class System:
             blocks = delegate(self._executor, _solve_elsewhere, task, blocks, keep)
         if blocks:
             with serial_blas():
-                worker = _Worker(batch, self.operator)
+                worker = _Worker(batch, self._solver(batch))
                 blocks = blocks if self._executor else worker.plan.blocks(most)
                 thread_map(lambda block: keep(block, worker.solve(sources[block], wanted[block])), blocks)
         values[~wanted.T] = np.nan
@@ -178,19 +193,37 @@ class System:
     ) -> np.ndarray | None:
         """The values and fields of a plain layered box, which need no solve."""
         reading = batch.reading
-        if batch.solver != "auto" or batch.change.sites.size or self.operator.cut or reading.detectors is None:
+        if not self._box or batch.change.sites.size or reading.detectors is None:
             return None
         with serial_blas():
-            modal = Modal.of(self.operator.stencil(batch.frequency_mhz), sources)
+            modal = Modal.of(self._box, 1j * self.medium.modulation(batch.frequency_mhz), sources)
             return modal.read(reading.detectors, wanted, reading.accuracy, reading.voxels, fields) if modal else None
 
+    def _solver(self, batch: _Batch) -> Solver:
+        """For a few columns the set-up costs as much as the solves, so the next call may use it again."""
+        if (last := self._last.get(batch.change)) and last[0] == batch.frequency_mhz:
+            return last[1]
+        del last
+        self._last.clear()
+        self._last[batch.change] = batch.frequency_mhz, (solver := batch.solver(self.operator))
+        return solver
 
-_recent: dict[str, _Worker] = {}  # in a worker's process: the set-up of the batch that it served last
+
+# In a worker's process: the operator and the set-up that it used last.
+_operators: dict[str, Operator] = {}
+_workers: dict[str, _Worker] = {}
+_setting_up = threading.Lock()
 
 
 def _solve_elsewhere(batch: _Batch, sources: sparse.csr_array, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    equation = batch.equation
     with serial_blas():
-        if (worker := _recent.get(batch.key)) is None:
-            _recent.clear()
-            worker = _recent[batch.key] = _Worker(batch, Operator(batch.medium, batch.mua))
+        with _setting_up:
+            if batch.key not in _workers:
+                _workers.clear()
+                if equation.key not in _operators:
+                    _operators.clear()
+                    _operators[equation.key] = Operator(equation.medium, equation.mua)
+                _workers[batch.key] = _Worker(batch, batch.solver(_operators[equation.key]))
+            worker = _workers[batch.key]
         return worker.solve(sources, wanted)

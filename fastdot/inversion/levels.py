@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastdot.forward.model import alike
 from fastdot.forward.surface import Surface
 from fastdot.inversion.comparison import usable
 from fastdot.problem import Grid, Measurements, Medium, Probe
@@ -103,6 +104,7 @@ def _few_optodes(level: Level) -> tuple[np.ndarray, np.ndarray, np.ndarray] | No
     full = np.flatnonzero(2 * counts >= counts.max())
     # Neighbouring frequencies say much the same. Of many, the highest may be too faint to stand for the rest.
     picks = [0, -1] if len(full) <= _FEW_FREQUENCIES else [0, len(full) // 3, -1]
+    picks = [-1] if alike(level.medium, probe.frequencies_mhz[full]) else picks
     frequencies = np.unique(full[np.argsort(probe.frequencies_mhz[full])[picks]])
     count, (_, all_detectors, all_sources) = _FEW_OPTODES, probe.shape
     while _WORTH * min(count, all_detectors) * min(count, all_sources) <= all_detectors * all_sources:

@@ -4,7 +4,6 @@ import numpy as np
 
 from fastdot.forward.operator import Operator
 from fastdot.forward.sites import Change
-from fastdot.kernels.projection import project_change
 from fastdot.reduction.range_finder import inner_products, new_directions
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
@@ -40,19 +39,19 @@ class Basis:
             self.static = (self.static + self.static.T) / 2
         return len(new)
 
-    def project(self, change: Change, frequencies_mhz: list[float]) -> list[np.ndarray]:
-        """VᵀA(p)V at each frequency, real at 0: the static part, plus the rows that changed."""
-        here, there, _ = self.operator.ends(change.sites)
-        values = change.values * self.operator.volumes(change.sites)
+    def matrices(self, projected: np.ndarray, frequencies_mhz: list[float]) -> list[np.ndarray]:
+        """VᵀA(p)V at each frequency, real at 0, from the `projected` change VᵀΔV."""
+        matrix, modulation = self.static + projected, self.operator.medium.modulation
+        return [matrix + 1j * modulation(f) * self.mass if f else matrix for f in frequencies_mhz]
+
+    def project(self, change: Change) -> np.ndarray:
+        """VᵀΔV, from the rows that changed."""
 
         def part(run: slice) -> list[np.ndarray]:
-            total = np.zeros_like(self.static)
-            project_change(total, self.vectors, here[run], there[run], values[run])
-            return [total]
+            rows = self.rows(change.sites[run])
+            return [(rows.T * change.values[run].astype(rows.dtype)) @ rows]
 
-        matrix = self.static + thread_sum(part, chunks(len(here), 4096))[0]
-        modulation = self.operator.medium.modulation
-        return [matrix + 1j * modulation(f) * self.mass if f else matrix for f in frequencies_mhz]
+        return thread_sum(part, chunks(len(change.sites), 4096))[0]
 
     @property
     def mass(self) -> np.ndarray:
@@ -85,15 +84,12 @@ class Basis:
 
 def candidate_rows(fields: np.ndarray, precision: np.dtype) -> np.ndarray:
     """Fields scaled to norm 1 as real rows, a complex one as two. Such a basis serves −ω as well as ω."""
-    real = fields.view(fields.real.dtype)
-    squares = np.einsum("vk,vk->k", real, real, dtype=float)
-    if fields.dtype.kind == "c":
-        squares = np.repeat(squares[::2] + squares[1::2], 2)
-    scales = (1 / np.sqrt(np.where(squares > 0, squares, 1))).astype(precision)
-    rows = np.empty(real.shape[::-1], precision)
-    for start in range(0, len(real), 2048):  # a transposition that stays in cache
-        rows[:, start : start + 2048] = (real[start : start + 2048] * scales).T
-    return rows
+    norms = np.sqrt([np.vdot(field, field).real or 1.0 for field in fields.T])[:, None]
+    parts = (fields.real, fields.imag) if fields.dtype.kind == "c" else (fields,)
+    rows = np.empty((len(norms), len(parts), len(fields)), precision)
+    for k, part in enumerate(parts):
+        np.multiply(part.T, (1 / norms).astype(part.dtype), out=rows[:, k])
+    return rows.reshape(-1, len(fields))
 
 
 def real_times(real: np.ndarray, other: np.ndarray) -> np.ndarray:

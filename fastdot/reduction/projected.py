@@ -36,7 +36,7 @@ class ProjectedModel:
     def candidates(self, change: Change, rng: np.random.Generator) -> Iterator[Candidates]:
         """The candidate basis for one sample: sources, then detectors, for each frequency in turn."""
         full = self.full
-        everywhere = Reading(None, np.arange(full.sources.shape[1]), TOLERANCE / 10)
+        everywhere = Reading(None, np.arange(full.sources.shape[1]), TOLERANCE / 10, by_source=True)
         for frequency in full.frequencies:
             for optodes, count in zip((full.sources, full.detectors), self.directions or (0, 0), strict=True):
                 mixing = signs(rng, count, optodes.shape[0]) if count else None
@@ -55,7 +55,7 @@ class ProjectedModel:
             self._optodes = np.ascontiguousarray((both[:, touched] @ basis.vectors[:, touched].T).T)  # Vᵀ[Cᵀ B]
         given = self._optodes
         # The complex solves are the longer ones, so they go first.
-        solved = thread_map(lambda a: np.linalg.solve(a, given), basis.project(change, full.frequencies)[::-1])[::-1]
+        solved = thread_map(lambda a: np.linalg.solve(a, given), basis.matrices(basis.project(change), full.frequencies)[::-1])[::-1]
         full.system.tally.small += len(solved) * given.shape[1]
 
         def fields(sites: np.ndarray) -> FieldReader:

@@ -7,10 +7,12 @@ With the background's fields Y₀ and Z₀, its operator K and the change Δ,
 The error is the product of what V lacks of a source's and of a detector's scattered field.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
-from fastdot.forward.model import FieldReader, Fields, FullModel, Response
+from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike
 from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs
@@ -32,9 +34,10 @@ class ScatteredModel:
         self.basis = Basis.empty(full.system.operator, np.float32) if basis is None else basis
 
     def extend(self, change: Change, rng: np.random.Generator) -> int:
-        """Add the scattered fields of random mixtures of optodes, at the lowest and the highest frequency."""
+        """Add the scattered fields of random mixtures of optodes, at the highest frequency and perhaps the lowest."""
         full, count = self.full, len(change.sites)
-        ends = sorted({int(np.argmin(full.frequencies)), int(np.argmax(full.frequencies))})
+        ends = [int(np.argmax(full.frequencies))]
+        ends += [] if alike(full.system.medium, full.frequencies) else [int(np.argmin(full.frequencies))]
         read, runs = self._window.reader(change.sites), chunks(count, _CHUNK)
         # Every optode counts alike, however little of its light reaches the inclusion.
         squares = thread_sum(lambda run: [abs(change.values[run]) @ abs(side) ** 2 for side in read(run)[0]], runs)
@@ -44,8 +47,8 @@ class ScatteredModel:
             fields = read(run)
             return [np.hstack([side @ by for side, by in zip(fields[k], mixing, strict=True)]) for k in ends]
 
-        everywhere, added = Reading(None, np.arange(full.sources.shape[1]), _TOLERANCE / 10, single=True), 0
-        spreading = full.system.operator.ends(change.sites).matrix(len(everywhere.voxels))
+        everywhere = Reading(None, np.arange(full.sources.shape[1]), _TOLERANCE / 10, single=True, by_source=True)
+        spreading, added = full.system.operator.ends(change.sites).matrix(len(everywhere.voxels)), 0
         for k, parts in zip(ends, zip(*thread_map(mixed, runs), strict=True), strict=True):
             induced = (np.concatenate(parts) * change.values[:, None]).T
             sources = sparse.csr_array(induced) @ spreading
@@ -58,28 +61,31 @@ class ScatteredModel:
         basis, read = self.basis, self._window.reader(change.sites)
 
         def products(run: slice) -> list[np.ndarray]:
-            delta = change.values[run, None].astype(np.float32)
-            weighted, terms = (basis.rows(change.sites[run]) * delta).T, []
+            delta, rows = change.values[run, None].astype(np.float32), basis.rows(change.sites[run])
+            weighted = (rows * delta).T
+            terms = [weighted @ rows]
             for z, y in read(run):
                 terms += [z.T @ (delta * y), real_times(weighted, z), real_times(weighted, y)]
             return [term.astype(np.result_type(term, float)) for term in terms]
 
-        sums = thread_sum(products, chunks(len(change.sites), _CHUNK))
-        values, order, weights = self.full.background().copy(), len(basis), []
-        for k, matrix in enumerate(basis.project(change, self.full.frequencies)):
-            born, left, right = sums[3 * k : 3 * k + 3]
-            both = np.linalg.solve(matrix, np.hstack([left, right]))
-            values[k] += left.T @ both[:, left.shape[1] :] - born
-            single = both.astype(np.complex64 if both.dtype.kind == "c" else np.float32)
-            weights.append([np.ascontiguousarray(side) for side in np.hsplit(single, [left.shape[1]])])
-            self.full.system.tally.small += both.shape[1] if order else 0
+        projected, *sums = thread_sum(products, chunks(len(change.sites), _CHUNK))
+        matrices, order = basis.matrices(projected, self.full.frequencies), len(basis)
+        values, lefts, forward = self.full.background() - sums[::3], sums[1::3], []
+        for plane, matrix, left, right in zip(values, matrices, lefts, sums[2::3], strict=True):
+            forward.append(self._solved(matrix, right))
+            plane += left.T @ forward[-1]
+
+        @cache
+        def weights() -> list[list[np.ndarray]]:
+            sides = zip(map(self._solved, matrices, lefts), forward, strict=True)
+            return [[side.astype(np.complex64 if side.dtype.kind == "c" else np.float32) for side in both] for both in sides]
 
         def fields(sites: np.ndarray) -> FieldReader:
-            background = self._window.reader(sites)
+            background, both = self._window.reader(sites), weights()
 
             def total(run: slice | np.ndarray) -> Fields:
                 rows, found = basis.rows(sites[run])[:, :order], background(run)
-                for sides, by in zip(found, weights, strict=True):
+                for sides, by in zip(found, both, strict=True):
                     for side, weight in zip(sides, by, strict=True):
                         side -= real_times(rows, weight)
                 return found
@@ -87,3 +93,7 @@ class ScatteredModel:
             return total
 
         return Response(values, fields)
+
+    def _solved(self, matrix: np.ndarray, given: np.ndarray) -> np.ndarray:
+        self.full.system.tally.small += given.shape[1] if len(matrix) else 0
+        return np.asarray(np.linalg.solve(matrix, given))

@@ -34,7 +34,7 @@ class Window:
 
     def reader(self, sites: np.ndarray) -> FieldReader:
         ends = self._full.system.operator.ends(sites)
-        if not self._fields or (self._slots[ends.voxels] < 0).any():
+        if not self._fields or (self._slots[np.r_[ends.here, ends.there[ends.there >= 0]]] < 0).any():
             self._move(ends.voxels)
         fields, slots = self._fields, Ends(self._slots[ends.here], self._slots[ends.there], ends.scales)
         return lambda run: [(slots.read(z, run), slots.read(y, run)) for z, y in fields]

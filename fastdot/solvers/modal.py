@@ -5,6 +5,7 @@ and those in one row share the transform along that row too.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,20 @@ class _Lines(NamedTuple):
         return cls(layers, rows, crossings, np.argsort(order), line[order], places[2][order])
 
 
+class Layered:
+    """A real stencil, and along which axes it is exactly a layered box. Each is tried when it is first asked for."""
+
+    def __init__(self, stencil: Stencil) -> None:
+        self.stencil, self._layers = stencil, dict[tuple[int, ...], Layers | None]()
+
+    def along(self, axes: tuple[int, ...], shift: complex) -> Layers | None:
+        """With the layers' axis first, and a `shift` added to the diagonal."""
+        if axes not in self._layers:
+            self._layers[axes] = _exact_layers(self.stencil, axes)
+        layers = self._layers[axes]
+        return replace(layers, excess=layers.excess + shift) if layers and shift else layers
+
+
 class Modal:
     """`factors` holds the sources' weights along each axis, as [source, voxel], with the layers' axis first."""
 
@@ -47,8 +62,9 @@ class Modal:
         self._eigenvalues = rows, columns
 
     @classmethod
-    def of(cls, stencil: Stencil, sources: sparse.csr_array) -> "Modal | None":
+    def of(cls, box: Layered, shift: complex, sources: sparse.csr_array) -> "Modal | None":
         """None unless the stencil is a layered box, and the sources lie at a few depths in it."""
+        stencil = box.stencil
         if sources.shape[0] < _SHARING or not (factors := _factors(sources, stencil.shape)):
             return None
         *factors, totals = factors
@@ -56,7 +72,7 @@ class Modal:
         for first in np.argsort(depths, kind="stable").tolist():
             axes = (first, *(axis for axis in range(3) if axis != first))
             few = depths[first] * _SHARING <= sources.shape[0] and stencil.shape[first] > 1
-            if few and (layers := _exact_layers(stencil, axes)):
+            if few and (layers := box.along(axes, shift)):
                 return cls(layers, axes, [factors[first], factors[axes[1]], factors[axes[2]] * totals[:, None]])
         return None
 

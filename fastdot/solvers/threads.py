@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+from fastdot.solvers.quotas import usable_cores
+
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
@@ -18,7 +20,7 @@ def core_count() -> int:
     """The cores that this process may use, or FASTDOT_THREADS."""
     if (setting := os.environ.get("FASTDOT_THREADS", "")).isdecimal():
         return max(1, int(setting))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:

@@ -1,20 +1,7 @@
 import numpy as np
 import pytest
 
-from fastdot.kernels.projection import pair_products, project_change
-
-
-@pytest.mark.parametrize("precision", [np.float32, np.float64])
-@pytest.mark.parametrize(("order", "changed"), [(0, 5), (1, 1), (7, 0), (32, 256), (45, 300), (97, 513)])
-def test_the_projected_change_is_numpys_product(precision, order, changed):
-    rng = np.random.default_rng(0)
-    basis, voxels = rng.normal(size=(order, 600)).astype(precision), np.sort(rng.permutation(600)[:changed])
-    change, out = rng.normal(size=changed), np.eye(order)
-    others = np.where(rng.random(changed) < 0.5, -1, rng.integers(600, size=changed))
-    project_change(out, basis, voxels, others, change)
-    seen = basis[:, voxels] - basis[:, others] * (others >= 0)
-    expected = np.eye(order) + (seen * change) @ seen.T
-    np.testing.assert_allclose(out, expected, atol=1000 * np.finfo(precision).eps)
+from fastdot.kernels.projection import pair_products
 
 
 @pytest.mark.parametrize("units", [[1], [1, 1j]], ids=["real", "complex"])

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 import fastdot as fd
 from fastdot.forward import optodes
 from fastdot.forward.operator import Operator
-from fastdot.solvers.modal import Modal
+from fastdot.solvers.modal import Layered, Modal
 
 RNG = np.random.default_rng(0)
 BOX, STRIP = fd.Grid((9, 12, 7), (2.0, 1.5, 2.5)), fd.Grid((20, 11), 2.0)
@@ -26,7 +26,7 @@ def on_face(grid, axis, end, regular):
 def summed(medium, probe, voxels):
     operator, (frequency,) = Operator(medium), probe.frequencies_mhz
     sources, detectors = optodes.weights(operator, probe)
-    modal = Modal.of(operator.stencil(frequency), sources)
+    modal = Modal.of(Layered(operator.static), 1j * operator.medium.modulation(frequency), sources)
     fields = np.zeros((len(voxels), sources.shape[0]), complex if frequency else float)
     values = modal and modal.read(detectors, np.ones(probe.shape[1:], bool), 1e-6, voxels, fields)
     matrix = fd.assemble(medium, frequency).tocsc()
