@@ -12,7 +12,8 @@ import numpy as np
 
 _WHOLE = 0.75  # of the radius is spent on undamped components
 _ACCEPT, _SHRINK, _EXPAND = 0.01, 0.25, 0.75  # gain ratios
-_THRIFT = 0.9  # of the gain that the whole radius promises
+_BEND = 0.25  # of a step: a longer correction would need one of its own
+_THRIFT = 0.8  # of the gain that the whole radius promises
 _RANK = 1e-14  # eigenvalues of JᵀJ under this share of the largest are rounding
 
 
@@ -84,10 +85,10 @@ def advance(
         if trial is not None and point.cost - trial.cost < _EXPAND * promised:
             # A straight step leaves a curved valley. Take out what it did beyond the linear model.
             excess = pull(trial) @ vectors / singular - (1 - factors) * components
-            bend = -factors * excess / singular
-            hope = excess**2 @ (factors * (2 - factors))
-            if np.linalg.norm(bend) < length and hope > _SHRINK * max(promised, trial.cost - point.cost):
-                bent = evaluate(trial.x + vectors @ bend)
+            shares = _damped(singular**2, (excess / singular) ** 2, (_BEND * length) ** 2)
+            hope = excess**2 @ (shares * (2 - shares))
+            if hope > max(_SHRINK * promised, trial.cost - point.cost):
+                bent = evaluate(trial.x - vectors @ (shares * excess / singular))
                 trial = bent if bent is not None and bent.cost < trial.cost else trial
         ratio = -1.0 if trial is None else (point.cost - trial.cost) / promised
         expands = ratio > _EXPAND and length > _WHOLE * radius

@@ -65,7 +65,9 @@ def usable(data: Measurements, reference: Measurements | None) -> np.ndarray:
 
 def logarithm(values: np.ndarray) -> np.ndarray:
     """Finite even at 0, and faster than NumPy's."""
-    return np.log(np.maximum(abs(values), 1e-100)) + 1j * np.angle(values)
+    logs = np.empty(values.shape, complex)
+    logs.real, logs.imag = np.log(np.maximum(abs(values), 1e-100)), np.angle(values)
+    return logs
 
 
 def optode_phases(quotients: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -250,8 +250,8 @@ class Fit:
 
     @property
     def wanting(self) -> float:
-        """The fall of the cost that would reach a trusted sigma. Among few values no detail could pay in evidence."""
-        return self.split.cost * (1 - (_AIM / self.misfit) ** 2) if self.frame.pooled and self.above_noise else np.inf
+        """The fall of the cost that would reach a trusted sigma, which a detail need not pay for in evidence."""
+        return self.split.cost * (1 - (_AIM / self.misfit) ** 2) if self.frame.trusted and self.above_noise else np.inf
 
     @cached_property
     def errors(self) -> tuple[Variance, np.ndarray]:

@@ -96,7 +96,8 @@ class Frame:
         self.weights = counted * np.sqrt((1 + self.modulated) / variances)
         self.least = float(np.sqrt(np.mean((errors.given / variances)[counted]))) if counted.any() else 1.0
         self.design = self._design(self.weights)
-        self.pooled = max(_ENOUGH_VALUES - len(self.design.rows), 0) * (trusted and errors.has_sigma)
+        self.trusted = trusted and errors.has_sigma
+        self.pooled = max(_ENOUGH_VALUES - len(self.design.rows), 0) * self.trusted
         quotients = errors.comparison.target / self.pivot
         turns = optode_phases(quotients, np.minimum(self.weights, 10)) if gains else np.zeros(1)
         logs = logarithm(quotients * np.exp(-1j * turns) if gains else quotients) + 1j * turns

@@ -132,13 +132,11 @@ def _reached(level: Level, detour: float) -> np.ndarray:
     """Along each axis, the first voxel and the one after the last that a pair's light reaches by such a detour."""
     medium, probe, grid = level.medium, level.data.probe, level.medium.grid
     detectors, sources = np.nonzero(usable(level.data, level.reference).any(axis=0))
-    foci, apart = (
-        np.array([probe.detectors[detectors], probe.sources[sources]]),
-        probe.distances[detectors, sources, None],
-    )
-    reach = np.sqrt((apart + detour) ** 2 - apart**2 + (foci[0] - foci[1]) ** 2) / 2
-    points = np.vstack([foci.mean(axis=0) - reach, foci.mean(axis=0) + reach])
-    low, high = ((end(points, axis=0) - grid.origin) / grid.spacing for end in (np.min, np.max))
+    first, second = probe.detectors.T.take(detectors, axis=1), probe.sources.T.take(sources, axis=1)
+    squares = (first - second) ** 2
+    reach = np.sqrt(detour * (detour + 2 * np.sqrt(squares.sum(axis=0))) + squares)
+    low, high = (first + second - reach).min(axis=1), (first + second + reach).max(axis=1)
+    low, high = ((end / 2 - grid.origin) / grid.spacing for end in (low, high))
     inside, axes = medium.inside, set(range(grid.ndim))
     tissue = np.array([np.flatnonzero(inside.any(axis=tuple(axes - {axis})))[[0, -1]] for axis in sorted(axes)]).T
     low, high = np.maximum(np.floor(low), tissue[0] - _AIR), np.minimum(np.ceil(high), tissue[1] + 1 + _AIR)

@@ -4,7 +4,6 @@ An optode's weights are a product over the three axes. So all optodes at one dep
 and those in one row share the transform along that row too.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,25 +17,18 @@ from fastdot.solvers.threads import runs, thread_map
 _SAME = 1e-13  # a relative difference that is rounding
 _NOISE = 1e-14  # of a layer's strongest field: what rounding leaves in the rest of that layer
 _SHARING = 4  # optodes for each depth, under which solves are as quick
-_CACHED = 2**16  # numbers in one product
+_CACHED = 2**17  # numbers in one product
 
 
-class _Lines(NamedTuple):
-    """Voxels by the lines along the last axis on which they lie. They are sorted by `line`, which `back` undoes."""
+class _Slab(NamedTuple):
+    """Some of the wanted voxels, in one layer: their `places` among all, and where they are in the block of `rows`
+    and `columns`."""
 
-    layers: np.ndarray
+    layer: int
     rows: np.ndarray
-    crossings: np.ndarray
-    back: np.ndarray
-    line: np.ndarray
-    column: np.ndarray
-
-    @classmethod
-    def of(cls, places: list[np.ndarray]) -> "_Lines":
-        (layers, layer), (rows, row) = (np.unique(along, return_inverse=True) for along in places[:2])
-        crossings, line = np.unique(layer * len(rows) + row, return_inverse=True)
-        order = np.argsort(line, kind="stable")
-        return cls(layers, rows, crossings, np.argsort(order), line[order], places[2][order])
+    columns: np.ndarray
+    within: np.ndarray
+    places: np.ndarray
 
 
 class Layered:
@@ -83,21 +75,30 @@ class Modal:
         summed, places = np.unique(rows.indices, return_inverse=True)
         weights = sparse.csr_array((rows.data, places, rows.indptr), shape=(rows.shape[0], len(summed)))
         at_rows = np.empty((len(summed), fields.shape[1]), self._layers.excess.dtype)
-        lines = [self._lines(each) for each in (summed, voxels)]
+        slabs = [self._slabs(each, fields.shape[1]) for each in (summed, voxels)]
         for sources in _groups(self._factors[0]):
             modes = self._swept(self._factors[0][sources[0]])
-            self._fill(modes, sources, lines[0], at_rows)
+            self._fill(modes, sources, slabs[0], at_rows)
             strengths = self._factors[2][sources].sum(axis=1)
-            noise = _NOISE * strengths * abs(modes[lines[0].layers]).mean(axis=(1, 2)).max(initial=0)
+            noise = _NOISE * strengths * abs(modes[list({slab.layer for slab in slabs[0]})]).mean(axis=(1, 2)).max(initial=0)
             drowned = accuracy * abs(weights @ at_rows[:, sources]) < np.outer(abs(weights).sum(axis=1), noise)
             if (drowned & wanted[:, sources]).any():
                 return None
-            self._fill(modes, sources, lines[1], fields)
+            self._fill(modes, sources, slabs[1], fields)
         return np.asarray(weights @ at_rows)
 
-    def _lines(self, voxels: np.ndarray) -> _Lines:
-        places = np.unravel_index(voxels, np.take(self._layers.shape, np.argsort(self._axes)))
-        return _Lines.of([places[axis] for axis in self._axes])
+    def _slabs(self, voxels: np.ndarray, sources: int) -> list[_Slab]:
+        shape, slabs = self._layers.shape, []
+        places = np.unravel_index(voxels, np.take(shape, np.argsort(self._axes)))
+        layer, row, column = (places[axis] for axis in self._axes)
+        order = np.argsort(layer * shape[1] + row, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(layer[order])) + 1) if voxels.size else ():
+            (rows, down), (columns, along) = (np.unique(each[own], return_inverse=True) for each in (row, column))
+            for run in runs(len(rows), max(_CACHED // (sources * shape[2]), 1)):
+                part = slice(*np.searchsorted(down, [run.start, run.stop]))
+                within = (down[part] - run.start) * len(columns) + along[part]
+                slabs.append(_Slab(layer[own[0]], rows[run], columns, within, own[part]))
+        return slabs
 
     def _swept(self, profile: np.ndarray) -> np.ndarray:
         """For each mode, the field through the layers of a source with this profile."""
@@ -110,31 +111,21 @@ class Modal:
             modes[k] -= links[k] * pivots[k] * modes[k + 1]
         return modes
 
-    def _fill(self, modes: np.ndarray, sources: np.ndarray, lines: _Lines, out: np.ndarray) -> None:
-        if not lines.line.size:
-            return
-        modes = modes[lines.layers]
-        parts = np.stack([modes.real, modes.imag], axis=2) if modes.dtype.kind == "c" else modes[:, :, None]
-        count, width = parts.shape[2:]
+    def _fill(self, modes: np.ndarray, sources: np.ndarray, slabs: list[_Slab], out: np.ndarray) -> None:
+        groups, parts = _groups(self._factors[1][sources]), modes.itemsize // 8
+        group = np.repeat(np.arange(len(groups)), list(map(len, groups)))[np.argsort(np.concatenate(groups))]
+        down = self._factors[1][sources[[own[0] for own in groups]]] @ self._down
+        along = np.repeat((self._factors[2][sources] @ self._along).T, parts, axis=1)
 
-        def row(own: np.ndarray) -> None:
-            down = self._down[lines.rows] * (self._factors[1][own[0]] @ self._down)
-            across = (down @ parts.reshape(*parts.shape[:2], -1)).reshape(-1, count, width)
-            along = (self._along.T[:, :, None] * (self._factors[2][own] @ self._along).T[:, None]).reshape(width, -1)
-            block = np.empty((len(lines.line), len(own)), out.dtype)
-            for run, voxels in _runs(lines, max(_CACHED // along.shape[1], 16)):
-                found = (across[lines.crossings[run]].reshape(-1, width) @ along).reshape(-1, len(own))
-                first = (lines.line[voxels] - run.start) * count * width + lines.column[voxels]
-                for k, part in enumerate((block.real, block.imag) if count == 2 else (block,)):
-                    part[voxels] = found.take(first + k * width, axis=0)
-            out[:, slice(own[0], own[-1] + 1) if np.ptp(own) < len(own) else own] = block.take(lines.back, 0)
+        def fill(slab: _Slab) -> None:
+            mixing = (self._down[slab.rows, None] * down).reshape(-1, down.shape[1])
+            lines = (mixing @ modes[slab.layer].view(float)).view(modes.dtype).reshape(len(slab.rows), len(down), -1)
+            lines = np.ascontiguousarray(lines.swapaxes(1, 2)).take(group, axis=2).view(float)  # [row, mode, source]
+            lines *= along
+            found = (self._along[slab.columns] @ lines).view(modes.dtype).reshape(-1, len(sources))
+            out[slab.places if len(sources) == out.shape[1] else np.ix_(slab.places, sources)] = found[slab.within]
 
-        thread_map(row, [sources[group] for group in _groups(self._factors[1][sources])])
-
-
-def _runs(lines: _Lines, size: int) -> Iterator[tuple[slice, slice]]:
-    for run in runs(len(lines.crossings), size):
-        yield run, slice(*np.searchsorted(lines.line, [run.start, run.stop]))
+        thread_map(fill, slabs)
 
 
 def _groups(factor: np.ndarray) -> list[np.ndarray]:

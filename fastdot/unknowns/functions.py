@@ -24,7 +24,8 @@ def coordinates(grid: Grid, voxels: np.ndarray | int) -> np.ndarray:
 def level(grid: Grid, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The voxels of a box round all functions with α > 0, and there φ and its gradient [axis, voxel]."""
     spatial, shape = _SPATIAL[grid.ndim], np.array(three_axes(grid.shape))
-    terms, _, reach = _terms(grid.ndim, functions)
+    terms, logs, axes = _terms(grid.ndim, functions)
+    reach = np.sqrt(np.sum(axes**2 * np.exp(-logs)[:, None], axis=2)) / np.maximum(abs(functions[:, 1:2]), 1e-9)
     steps = np.ones(3)
     steps[spatial] = grid.spacing / grid.sides.max()
     ends = np.stack([terms[:, 1:4] - reach, terms[:, 1:4] + reach], axis=-1) / steps[:, None] + 0.5
@@ -34,11 +35,11 @@ def level(grid: Grid, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     low = boxes[raised, :, 0].min(axis=0, initial=shape.max())
     high = np.maximum(boxes[raised, :, 1].max(axis=0, initial=0), low)
     places = [np.arange(first, last) for first, last in zip(low, high, strict=True)]
-    axes = [(place + 0.5) * steps[axis] * (axis in spatial) for axis, place in enumerate(places)]
+    lines = [(place + 0.5) * steps[axis] * (axis in spatial) for axis, place in enumerate(places)]
     out = np.zeros((4, *(high - low)))
-    kernels.add_functions(out, terms, np.clip(boxes, low[:, None], high[:, None]) - low[:, None], *axes)
+    kernels.add_functions(out, terms, np.clip(boxes, low[:, None], high[:, None]) - low[:, None], *lines)
     voxels = ((places[0][:, None, None] * shape[1] + places[1][:, None]) * shape[2] + places[2]).ravel()
-    return voxels, out[0].ravel(), out[1:].reshape(3, -1)[spatial]
+    return voxels, out[0].ravel(), out[1 :: 4 - grid.ndim].reshape(grid.ndim, -1)
 
 
 def derivatives(
@@ -46,7 +47,8 @@ def derivatives(
 ) -> np.ndarray:
     """∂(weights[0]·φ + weights[1:]·∇φ)/∂p as [function, p, voxel], for the first `count` parameters of each."""
     spatial = _SPATIAL[grid.ndim]
-    terms, chain, _ = _terms(grid.ndim, functions)
+    terms, logs, axes = _terms(grid.ndim, functions)
+    chain = _chain(grid.ndim, functions, logs, axes)
     points, spread = np.zeros((3, len(voxels))), np.zeros((4, len(voxels)))
     points[spatial], spread[[0, *np.add(spatial, 1)][: len(weights)]] = coordinates(grid, voxels).T, weights
     out: np.ndarray = np.empty((len(functions), count, len(voxels)), dtype)
@@ -55,23 +57,28 @@ def derivatives(
 
 
 def _terms(ndim: int, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kernels' terms, their derivatives [function, parameter, term], and each function's reach along the axes."""
-    spatial, basis, beta = _SPATIAL[ndim], _stretches(ndim), functions[:, 1, None]
-    logs, axes = np.linalg.eigh(2 * np.tensordot(functions[:, 2 + ndim :], basis, 1))
-    logs, back = np.clip(logs, -_MOST_STRETCH, _MOST_STRETCH), axes.swapaxes(1, 2)
-    metric = ((axes * np.exp(logs)[:, None]) @ back)[:, *_ENTRIES]
+    """The kernels' terms, and the eigenvalues and eigenvectors of each function's 2S."""
+    logs, axes = np.linalg.eigh((2 * functions[:, 2 + ndim :] @ _stretches(ndim).reshape(-1, 9)).reshape(-1, 3, 3))
+    logs, terms = np.clip(logs, -_MOST_STRETCH, _MOST_STRETCH), np.zeros((len(functions), 10))
+    terms[:, 0], terms[:, np.add(_SPATIAL[ndim], 1)] = functions[:, 0], functions[:, 2 : 2 + ndim]
+    terms[:, 4:] = functions[:, 1:2] ** 2 * _metric(logs, axes)
+    return terms, logs, axes
+
+
+def _metric(logs: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    return np.asarray((axes * np.exp(logs)[:, None]) @ axes.swapaxes(1, 2))[:, *_ENTRIES]
+
+
+def _chain(ndim: int, functions: np.ndarray, logs: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The terms' derivatives [function, parameter, term]."""
+    beta, back, chain = functions[:, 1:2], axes.swapaxes(1, 2)[:, None], np.zeros((*functions.shape, 10))
     gaps = (logs[:, :, None] - logs[:, None]) / 2 + 1e-30
     quotients = np.exp((logs[:, :, None] + logs[:, None]) / 2) * np.sinh(gaps) / gaps  # of exp's differences
-    turned = axes[:, None] @ (back[:, None] @ basis @ axes[:, None] * quotients[:, None]) @ back[:, None]
-    terms, chain = np.zeros((len(functions), 10)), np.zeros((*functions.shape, 10))
-    terms[:, 0], terms[:, np.add(spatial, 1)], terms[:, 4:] = (
-        functions[:, 0],
-        functions[:, 2 : 2 + ndim],
-        beta**2 * metric,
-    )
-    chain[:, [0, *range(2, 2 + ndim)], [0, *np.add(spatial, 1)]] = 1
-    chain[:, 1, 4:], chain[:, 2 + ndim :, 4:] = 2 * beta * metric, 2 * beta[:, None] ** 2 * turned[:, :, *_ENTRIES]
-    return terms, chain, np.sqrt(np.sum(axes**2 * np.exp(-logs)[:, None], axis=2)) / np.maximum(abs(beta), 1e-9)
+    turned = axes[:, None] @ (back @ _stretches(ndim) @ axes[:, None] * quotients[:, None]) @ back
+    chain[:, [0, *range(2, 2 + ndim)], [0, *np.add(_SPATIAL[ndim], 1)]] = 1
+    chain[:, 1, 4:] = 2 * beta * _metric(logs, axes)
+    chain[:, 2 + ndim :, 4:] = 2 * beta[:, None] ** 2 * turned[:, :, *_ENTRIES]
+    return chain
 
 
 @cache

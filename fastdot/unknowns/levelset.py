@@ -1,7 +1,7 @@
 """A shape as tissue: each voxel's share of each piece, the change that this makes, its derivative, and the prior."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -144,7 +144,7 @@ class LevelSet:
 
     def place(self, shape: Shape) -> Placement:
         covers = [self._cover(shape.functions[shape.owners == k], shape.classic) for k in range(len(shape.mua))]
-        voxels = np.unique(np.concatenate([NO_VOXELS, *(cover.voxels for cover in covers)]))
+        voxels = reduce(np.union1d, [cover.voxels for cover in covers] or [NO_VOXELS])
         shares = np.zeros((len(covers), len(voxels)))
         for row, cover in zip(shares, covers, strict=True):
             row[np.searchsorted(voxels, cover.voxels)] = cover.share
