@@ -58,10 +58,14 @@ class Fine(NamedTuple):
             np.array(self.full.frequencies),
         )
         kept = np.unique([frequencies.argmin(), frequencies.argmax()]) if attempt < TRUSTED else np.arange(len(plain))
-        full, values = self.full.at(frequencies[kept].tolist()), (values * np.exp(plain + self.defect[1]))[kept]
+        values = (values * np.exp(plain + self.defect[1]))[kept]
         rows, columns = (_telling(fit.signal[kept].swapaxes(0, axis), SKELETONS[attempt]) for axis in (1, 2))
-        down = _quotient(full.solve(change, only=columns)[0], values[:, :, columns])
-        across = _quotient(full.solve(change, adjoint=True, only=rows)[0].swapaxes(1, 2), values[:, rows])
+        solved = [
+            (full.solve(change, only=columns)[0][0], full.solve(change, adjoint=True, only=rows)[0][0].T)
+            for full in (self.full.at([frequency]) for frequency in frequencies[kept].tolist())
+        ]
+        down = _quotient(np.array([both[0] for both in solved]), values[:, :, columns])
+        across = _quotient(np.array([both[1] for both in solved]), values[:, rows])
         known = np.linalg.norm(self.defect[1][kept][:, rows][:, :, columns], 2, (1, 2))
         shares = _RESOLVED * (1 + _INHERITED * known / np.linalg.norm(down[:, rows], 2, (1, 2)))
         more = down @ np.linalg.pinv(down[:, rows], np.minimum(shares, 0.3)) @ across

@@ -23,6 +23,7 @@ _ROUNDING = 1e-14  # entries of E under this share of the diagonal are no part o
 _CONFINED_SHARE = 0.6  # of the grid; a larger box gains less than single precision does
 _FEWEST, _MOST = 3, 30  # iterations that a column takes, but for extreme contrasts
 _TRIAL_DIGITS = 4
+_HEAD_START = 2.0  # a source away from a confined E has half its digits from the first guess, and needs half the memory
 _REACH = {np.float32: 2e-6, np.float64: 1e-14}  # the most that one pass over the whole grid cuts a residual
 
 
@@ -73,7 +74,7 @@ class Separable:
         (layers, rows, columns), inverse = extent(self._box), self._inverse
         values = layers * inverse.shape[1] * inverse.shape[2] * inverse.parts
         price = values * ((4 if self.windowed else 3.5) + (rows + columns) / (10 if self.windowed else 20))
-        affordable = budget / price - (0 if self.windowed else 1.5)  # the true residuals cost that much
+        affordable = _HEAD_START * budget / price if self.windowed else budget / price - 1.5  # less the true residuals
         if not limit or not _FEWEST < affordable < _MOST:
             return not limit or affordable >= _MOST
         box = whole((1, 1, 1) if self.windowed else self._grid)
