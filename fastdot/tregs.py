@@ -55,12 +55,18 @@ class Move(Generic[AnyPoint]):
 
 
 def advance(
-    evaluate: Callable[[np.ndarray], AnyPoint | None], point: AnyPoint, radius: float, least_gain: float
+    evaluate: Callable[[np.ndarray], AnyPoint | None],
+    point: AnyPoint,
+    radius: float,
+    least_gain: float,
+    foresee: Callable[[np.ndarray], AnyPoint | None] | None = None,
 ) -> Move[AnyPoint] | None:
     """Take one accepted step, or none if no step promises to lower the cost by `least_gain`.
 
-    `evaluate` may refuse parameters by returning None.
+    `evaluate` may refuse parameters by returning None. If a cheaper function can `foresee` it, a step is sought with
+    that, and only a good one is evaluated.
     """
+    attempt = foresee or evaluate
     hessian, gradient, scale, pull = point.linearize()
     squares, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
     kept = np.flatnonzero(squares > _RANK * squares.max(initial=0))[::-1]
@@ -81,15 +87,17 @@ def advance(
             (factors, promised), reach = shorter, reach / 2
         step = -factors * components / singular
         length = float(np.linalg.norm(step))
-        trial = evaluate(point.x + vectors @ step)
+        trial = attempt(point.x + vectors @ step)
         if trial is not None and point.cost - trial.cost < _EXPAND * promised:
             # A straight step leaves a curved valley. Take out what it did beyond the linear model.
             excess = pull(trial) @ vectors / singular - (1 - factors) * components
             shares = _damped(singular**2, (excess / singular) ** 2, (_BEND * length) ** 2)
             hope = excess**2 @ (shares * (2 - shares))
             if hope > max(_SHRINK * promised, trial.cost - point.cost):
-                bent = evaluate(trial.x - vectors @ (shares * excess / singular))
+                bent = attempt(trial.x - vectors @ (shares * excess / singular))
                 trial = bent if bent is not None and bent.cost < trial.cost else trial
+        if foresee and trial is not None:
+            trial = evaluate(trial.x) if point.cost - trial.cost > _SHRINK * promised else None
         ratio = -1.0 if trial is None else (point.cost - trial.cost) / promised
         expands = ratio > _EXPAND and length > _WHOLE * radius
         radius = 2 * radius if expands else radius if ratio >= _SHRINK else length / 2

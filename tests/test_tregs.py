@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
-from fastdot.tregs import filter_factors, tregs
+from fastdot.tregs import _DensePoint, advance, filter_factors, tregs
 
 BARD = [0.14, 0.18, 0.22, 0.25, 0.29, 0.32, 0.35, 0.39, 0.37, 0.58, 0.73, 0.96, 1.34, 2.10, 4.39]
 
@@ -92,3 +92,16 @@ def test_a_step_keeps_within_the_radius_and_drops_no_critical_component(seed, ra
     factors = filter_factors(singular, components, critical, radius)
     assert ((factors >= 0) & (factors <= 1)).all() and (factors[critical] > 0).all()
     assert np.linalg.norm(factors * components / singular) <= radius * (1 + 1e-5)
+
+
+def test_a_step_that_is_foreseen_is_evaluated_once():
+    jac, calls = complex_step(rosenbrock), []
+
+    def at(x):
+        return _DensePoint(x, np.asarray(rosenbrock(x), float), jac)
+
+    point, radius, steps = at(np.array([-1.2, 1])), 10.0, 0
+    while point.cost > 1e-20:
+        move = advance(lambda x: calls.append(x) or at(x), point, radius, 0.0, foresee=at)
+        point, radius, steps = move.point, move.radius, steps + 1
+    assert len(calls) == steps < 40

@@ -80,7 +80,8 @@ def invert(console: Console, case_file: Path, out: Path, scheduler: str | None, 
     folder.check(out, outputs.result_files(out), [*read, options.get("checkpoint", case_file)])
     with executor_at(scheduler or case.scheduler) as executor:
         medium, data, lines = _prepared(case, data)
-        result = fd.invert(medium, data, reference=reference, executor=executor, progress=console.step, **options)
+        options |= {"executor": executor, "progress": console.step, "watch": console.work}
+        result = fd.invert(medium, data, reference=reference, **options)
     lines += [summaries.of_result(result, outline), summaries.of_inputs(read, case.wavelength)]
     _report(console, out, result, lines, truth, outline)
     return result.success
@@ -147,7 +148,7 @@ def _invert_spectral(
             with labelled(nm):
                 media[nm], data[nm], lines = _prepared(case, data[nm])
             fitted += [f"At {nm:g} nm: {line}" for line in lines]
-        options |= {"reference": references, "executor": executor, "progress": console.step}
+        options |= {"reference": references, "executor": executor, "progress": console.step, "watch": console.work}
         results = fd.invert_spectral(media, data, **options)
     outlines = [outline for _, outline in truths.values() if outline is not None]
     found = spectral.summary(results, sought, np.any(outlines, axis=0) if outlines else None)

@@ -11,10 +11,12 @@ from typing import Any, Self, TextIO
 from tqdm import tqdm
 
 from fastdot.errors import InputError
+from fastdot.inversion.meter import Work
 from fastdot.inversion.result import Step
 from fastdot.io.case.syntax import escaped
 
 LOG_INTERVAL = 10.0  # seconds between updates of a bar that goes to a file, where each one stays
+_WORTH_SAYING = 3.0  # seconds of solves to come: under that, the steps take longer
 
 
 class _Stderr:
@@ -48,7 +50,7 @@ class Console:
 
     def __init__(self) -> None:
         self._warnings: list[str] = []
-        self._shown = 0
+        self._shown, self._misfit, self._solves, self._left = 0, "", "", ""
         self._working = False
         self._bar: tqdm | None = None
         self._stack = ExitStack()
@@ -105,15 +107,26 @@ class Console:
 
     def step(self, step: Step) -> None:
         """The progress callback of `invert`."""
+        self._misfit, self._solves = f"misfit {step.misfit:.3g}, ", self._solves or f"{step.large_solves:,} solves"
+        self._fitting().update()
+
+    def work(self, work: Work) -> None:
+        """Its `watch`."""
+        left = work.seconds_left or 0
+        self._solves = f"{work.solves:,} solves"
+        self._fitting(f", about {tqdm.format_interval(left)} left" * (left > _WORTH_SAYING)).update(0)
+
+    def _fitting(self, left: str | None = None) -> tqdm:
         bar = self._open_bar(desc="fitting", bar_format="{desc}: step {n}{postfix} [{elapsed}]")
-        bar.set_postfix_str(f"misfit {step.misfit:.3g}, {step.large_solves} solves", refresh=False)
-        bar.update()
+        self._left = self._left if left is None else left
+        bar.set_postfix_str(self._misfit + self._solves + self._left, refresh=False)
+        return bar
 
     def _open_bar(self, **options: Any) -> tqdm:
         if self._bar is None:
             self._settle()
             interval = 0.1 if sys.stderr and sys.stderr.isatty() else LOG_INTERVAL
-            self._bar = tqdm(file=self._stderr, mininterval=interval, miniters=1, **options)
+            self._bar = tqdm(file=self._stderr, mininterval=interval, miniters=0, **options)
         return self._bar
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
@@ -130,6 +143,8 @@ class Console:
     def _settle(self) -> None:
         """Finish the bar, and stop holding warnings back."""
         if self._bar is not None:
+            if self._left:
+                self._fitting("")
             self._bar.close()
             self._bar = None
         self._working = True

@@ -7,6 +7,7 @@ follow: ∂Ψ[d, s]/∂δ(site) = −Z[site, d]·Y[site, s].
 from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -24,10 +25,14 @@ FieldReader = Callable[[slice | np.ndarray], Fields]
 
 @dataclass(frozen=True)
 class Response:
-    """Ψ as values[frequency, detector, source], and `fields(sites)` for any sites."""
+    """Ψ as values[frequency, detector, source], and `fields(sites)` for any sites.
+
+    `holds(sites)` tells whether those would come without solving for the sources again.
+    """
 
     values: np.ndarray
     fields: Callable[[np.ndarray], FieldReader]
+    holds: Callable[[np.ndarray], bool] = lambda _: True
 
 
 class Model(Protocol):
@@ -66,21 +71,27 @@ class FullModel:
         other.frequencies, other._background = frequencies_mhz, None
         return other
 
-    def evaluate(self, change: Change) -> Response:
+    def evaluate(self, change: Change, around: np.ndarray = NO_VOXELS) -> Response:
+        """The fields are kept where the change is, and on the voxels `around` it."""
         operator = self.system.operator
-        touched = operator.ends(change.sites).voxels
-        values, forward = self.solve(change, touched)
+        kept = np.union1d(operator.ends(change.sites).voxels, around)
+        values, forward = self.solve(change, kept)
+        adjoint = cache(lambda: self.solve(change, kept, adjoint=True)[1])
+
+        def holds(sites: np.ndarray) -> bool:
+            return bool(np.isin(operator.ends(sites).voxels, kept).all())
 
         def fields(sites: np.ndarray) -> FieldReader:
-            ends = operator.ends(sites)
-            voxels = ends.voxels
-            known = np.isin(voxels, touched).all()
-            adjoint = self.solve(change, voxels, adjoint=True)[1]
-            kept = forward if known else self.solve(change, voxels)[1]
-            left, right = ends.among(voxels), ends.among(touched if known else voxels)
-            return lambda run: [(left.read(z, run), right.read(y, run)) for z, y in zip(adjoint, kept, strict=True)]
+            ends, voxels = operator.ends(sites), kept
+            if holds(sites):
+                sides = [adjoint(), forward]
+            else:
+                voxels = ends.voxels
+                sides = [self.solve(change, voxels, adjoint=side)[1] for side in (True, False)]
+            ends = ends.among(voxels)
+            return lambda run: [(ends.read(z, run), ends.read(y, run)) for z, y in zip(*sides, strict=True)]
 
-        return Response(values, fields)
+        return Response(values, fields, holds)
 
     def background(self) -> np.ndarray:
         """Ψ without an inclusion."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from fastdot.forward import memory, optodes
 from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs
-from fastdot.forward.solves import Reading, System
+from fastdot.forward.solves import Block, Reading, System
 from fastdot.forward.units import geometry_doubts
 from fastdot.forward.validity import validity_doubts
 from fastdot.problem import Measurements, Medium, Probe
@@ -115,14 +115,16 @@ def transfer(
         sources, detectors, wanted = detectors, sources, wanted.T
     done, total = 0, len(probe.frequencies_mhz) * sources.shape[0]
 
-    def advance(count: int) -> None:
+    def hear(block: Block) -> None:
         nonlocal done
-        done += count
-        if progress:
+        done += block.done
+        if progress and block.done:
             progress(done, total)
 
+    if progress:
+        system.tally.hear = hear
     values = np.full(probe.shape, np.nan, complex)
     for plane, frequency in zip(values, probe.frequencies_mhz, strict=True):
-        found = system.solve(frequency, sources, Reading(detectors), advance=advance, pairs=wanted)[0]
+        found = system.solve(frequency, sources, Reading(detectors), pairs=wanted)[0]
         plane[(slice(None),) * 2 if used.pairs.shape == plane.shape else used.among] = found.T if swapped else found
     return values

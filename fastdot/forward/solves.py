@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,17 +29,32 @@ from fastdot.solvers.threads import core_count, runs, serial_blas, thread_map
 
 _BLOCK = 16  # right-hand sides a task: in single precision they fill whole cache lines of a row
 _BLOCK_BYTES = 2**26  # but no more than this much of kept fields, unless the solver takes more columns at once
+_BLOCK_VOXELS = 2**21  # and here no more than this many voxels in all, so that progress is seen
 _CACHED_VOXELS = 4096  # of a block, which stay in cache while they are transposed
 _WORKING_SHARE = 0.25  # of the memory, for all threads' vectors: beyond it, the multigrid takes fewer columns at once
 
 
+class Block(NamedTuple):
+    """So many columns of one call are newly `done`, and so many `left`. Each takes `parts` real solves: 2, 1, or 0
+    where a sum stands for it. A call begins with a block of none."""
+
+    voxels: int
+    parts: int
+    done: int
+    left: int
+
+
 @dataclass
 class Tally:
-    """The right-hand sides solved so far: with a change, without one, and by a reduced model."""
+    """The right-hand sides solved so far: with a change, without one, and by a reduced model.
+
+    `hear` is told of each block, one call at a time.
+    """
 
     large: int = 0
     background: int = 0
     small: int = 0
+    hear: Callable[[Block], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -141,14 +157,12 @@ class System:
         sources: sparse.csr_array,
         reading: Reading,
         change: Change | None = None,
-        advance: Callable[[int], None] | None = None,
         *,
         pairs: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Solve for each row of `sources`. Returns values[detector, source] and fields[voxel, source].
 
-        `advance` is told the size of each finished block, one call at a time. If `pairs[detector, source]` is
-        given, the other values are NaN, and no work goes into their accuracy.
+        If `pairs[detector, source]` is given, the other values are NaN, and no work goes into their accuracy.
         """
         count, kind = sources.shape[0], reading.field_type(frequency_mhz)
         batch = _Batch(self._equation, frequency_mhz, change or Change(), reading, count)
@@ -156,15 +170,20 @@ class System:
         fields: np.ndarray = np.empty((len(reading.voxels), count), kind, "F" if reading.by_source else "C")
         wanted = np.ones(values.shape[::-1], bool) if pairs is None else pairs.T
         most = max(1, min(_BLOCK, _BLOCK_BYTES // max(1, fields[:, :1].nbytes)))
-        lock = threading.Lock()
+        lock, voxels, left = threading.Lock(), self.medium.grid.size, count
+
+        def tell(done: int, parts: int = 2 if frequency_mhz else 1) -> None:
+            nonlocal left
+            with lock:
+                left -= done
+                if self.tally.hear:
+                    self.tally.hear(Block(voxels, parts, done, left))
 
         def keep(block: slice, answer: tuple[np.ndarray, np.ndarray]) -> None:
             values[:, block] = answer[0].T
             for run in runs(len(fields), len(fields) if reading.by_source else _CACHED_VOXELS):
                 fields[run, block] = answer[1][:, run].T
-            if advance:
-                with lock:
-                    advance(len(answer[0]))
+            tell(len(answer[0]))
 
         def task(block: slice) -> tuple[_Batch, sparse.csr_array, np.ndarray]:
             return batch, sources[block], wanted[block]
@@ -172,14 +191,15 @@ class System:
         blocks = runs(count, min(most, -(-count // core_count())))
         if (summed := self._summed(batch, sources, wanted.T, fields)) is not None:
             values[...], blocks = summed, []
-            if advance:
-                advance(count)
-        elif self._executor:
+            tell(count, parts=0)
+        else:
+            tell(0)
+        if blocks and self._executor:
             blocks = delegate(self._executor, _solve_elsewhere, task, blocks, keep)
         if blocks:
             with serial_blas():
                 worker = _Worker(batch, self._solver(batch))
-                blocks = blocks if self._executor else worker.plan.blocks(most)
+                blocks = blocks if self._executor else worker.plan.blocks(min(most, _BLOCK_VOXELS // voxels + 1))
                 thread_map(lambda block: keep(block, worker.solve(sources[block], wanted[block])), blocks)
         values[~wanted.T] = np.nan
         if batch.change.sites.size:

@@ -9,6 +9,10 @@ from fastdot.problem.region import is_distance, slopes
 _LEVEL = 1e-3  # a distance with less slope than this has levelled off, and points nowhere
 
 
+class Traced(Medium):
+    """Its region is a distance that was estimated from a larger mask, and is no more exact than that."""
+
+
 class Surface:
     """The signed distance in mm to the region's own surface. The grid's faces are no part of it.
 
@@ -18,8 +22,9 @@ class Surface:
     def __init__(self, medium: Medium) -> None:
         assert medium.region is not None
         self.grid = grid = medium.grid
-        self.given = not medium.traced and is_distance(grid, medium.region)
-        self.distance = medium.region if self.given or medium.traced else signed_distance(medium.inside, grid.spacing)
+        traced = isinstance(medium, Traced)
+        self.given = not traced and is_distance(grid, medium.region)
+        self.distance = medium.region if self.given or traced else signed_distance(medium.inside, grid.spacing)
 
     @classmethod
     def of(cls, medium: Medium) -> "Surface | None":

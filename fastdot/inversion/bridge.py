@@ -11,8 +11,10 @@ import numpy as np
 
 from fastdot.forward.model import FullModel
 from fastdot.forward.sites import Change
-from fastdot.inversion.comparison import logarithm
+from fastdot.inversion.check import FIRST_DRAWS
+from fastdot.inversion.comparison import logarithm, quotient
 from fastdot.inversion.fit import Fit
+from fastdot.problem import Probe
 from fastdot.unknowns.levelset import LevelSet
 
 # Sources, and as many detectors, for each estimate. The second only adds how the defect has moved with the shape.
@@ -52,9 +54,9 @@ class Fine(NamedTuple):
         few = min(detectors, sources) <= SKELETONS[0] * (6 if moved else 2)
         if few or not change.sites.size or fit.frame.errors.used.any(axis=0).mean() < _COMPLETE:
             found = self.full.solve(change, adjoint=detectors < sources)[0]
-            return np.array([0 * values, _quotient(found.swapaxes(1, 2) if detectors < sources else found, values)])
+            return np.array([0 * values, _log_ratio(found.swapaxes(1, 2) if detectors < sources else found, values)])
         plain, frequencies = (
-            _quotient(self.full.background(), fit.models.full.background() * self.ratio),
+            _log_ratio(self.full.background(), fit.models.full.background() * self.ratio),
             np.array(self.full.frequencies),
         )
         kept = np.unique([frequencies.argmin(), frequencies.argmax()]) if attempt < TRUSTED else np.arange(len(plain))
@@ -64,8 +66,8 @@ class Fine(NamedTuple):
             (full.solve(change, only=columns)[0][0], full.solve(change, adjoint=True, only=rows)[0][0].T)
             for full in (self.full.at([frequency]) for frequency in frequencies[kept].tolist())
         ]
-        down = _quotient(np.array([both[0] for both in solved]), values[:, :, columns])
-        across = _quotient(np.array([both[1] for both in solved]), values[:, rows])
+        down = _log_ratio(np.array([both[0] for both in solved]), values[:, :, columns])
+        across = _log_ratio(np.array([both[1] for both in solved]), values[:, rows])
         known = np.linalg.norm(self.defect[1][kept][:, rows][:, :, columns], 2, (1, 2))
         shares = _RESOLVED * (1 + _INHERITED * known / np.linalg.norm(down[:, rows], 2, (1, 2)))
         more = down @ np.linalg.pinv(down[:, rows], np.minimum(shares, 0.3)) @ across
@@ -73,6 +75,14 @@ class Fine(NamedTuple):
 
     def _change(self, fit: Fit) -> Change:
         return self.level_set.change(self.level_set.place(fit.shape))
+
+
+def planned(probe: Probe, attempt: int) -> int:
+    """The real columns that the estimates from this one on, and the first check, solve at the least."""
+    parts, side = 1 + (np.sort(probe.frequencies_mhz) > 0), min(probe.shape[1:])
+    few, ends = side <= 2 * SKELETONS[0], parts[list({0, len(parts) - 1})].sum()
+    estimates = sum(side * parts.sum() if few else 2 * count * ends for count in SKELETONS[attempt:TRUSTED])
+    return int(estimates + min(side, FIRST_DRAWS) * parts.sum())
 
 
 def _at_all(frequencies: np.ndarray, kept: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -99,6 +109,5 @@ def _telling(signals: np.ndarray, count: int) -> np.ndarray:
     return np.sort(qr(vectors.T, mode="r", pivoting=True)[1][:count])
 
 
-def _quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Its logarithm, which is 0 for an optode that reads nothing."""
-    return logarithm(np.divide(above, below, out=np.ones_like(above), where=(above != 0) & (below != 0)))
+def _log_ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return logarithm(quotient(above, below))

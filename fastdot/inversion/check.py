@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.inversion.comparison import Comparison, squared_norm
-from fastdot.inversion.fit import Fit
+from fastdot.inversion.fit import NOISE_LEVEL, Fit
 
 Solver = Callable[[np.ndarray], np.ndarray]  # from some sources to their true values
 
-_FIRST_DRAWS = 12
+FIRST_DRAWS = 12
 _PRECISE = 0.008  # of the misfit: the standard error at which no more sources are drawn
 
 
@@ -20,6 +20,10 @@ class Check(NamedTuple):
     misfit: float
     uncertainty: float
     gap: float
+
+    def belies(self, fit: Fit) -> bool:
+        """Whether only the model in use is at the noise level."""
+        return fit.frame.errors.has_sigma and fit.misfit <= NOISE_LEVEL < self.misfit + self.uncertainty
 
 
 def spot_check(fit: Fit, rng: np.random.Generator) -> float:
@@ -37,7 +41,7 @@ def final_check(fit: Fit, rng: np.random.Generator, solver: Solver | None = None
     """
     if not solver and (fit.models.exact or not fit.point.change.sites.size):
         return Check(fit.misfit, 0.0, 0.0)
-    sampler, draws = _Sampler(fit, fit.comparison, rng, solver), _FIRST_DRAWS
+    sampler, draws = _Sampler(fit, fit.comparison, rng, solver), FIRST_DRAWS
     while (check := sampler.draw(draws)).uncertainty > _PRECISE * check.misfit and check.gap / gap <= check.misfit:
         draws = len(sampler.drawn)
     return check

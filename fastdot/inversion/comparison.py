@@ -63,6 +63,11 @@ def usable(data: Measurements, reference: Measurements | None) -> np.ndarray:
     return used
 
 
+def quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Or 1, for an optode that reads nothing."""
+    return np.asarray(np.divide(above, below, out=np.ones_like(above), where=(above != 0) & (below != 0)))
+
+
 def logarithm(values: np.ndarray) -> np.ndarray:
     """Finite even at 0, and faster than NumPy's."""
     logs = np.empty(values.shape, complex)

@@ -1,6 +1,9 @@
 """A few steps downhill: TREGS on the shape and MacKay's rule on the scales, on a model that is kept reliable."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -17,17 +20,50 @@ _EXTENSIONS = 5  # in one check, at most
 _UNSEEN = 100.0  # of this cost, the reduced model's slack is about 1, and moves no parameter by more than its error
 
 
+class Descending(tregs.Point, Protocol):
+    """What a `Fit` and a joint one have in common."""
+
+    @property
+    def empty(self) -> bool: ...
+    @property
+    def radius(self) -> float: ...
+    @property
+    def structure(self) -> float: ...
+    @property
+    def log_posterior(self) -> float: ...
+    @property
+    def foresee(self) -> Callable[[np.ndarray], Self | None] | None: ...
+
+    def temperature(self) -> float: ...
+    def trial(self, x: np.ndarray) -> Self: ...
+    def within(self, radius: float) -> Self: ...
+
+
+AnyFit = TypeVar("AnyFit", bound=Descending)
+
+
 def descend(
     problem: Problem, fit: Fit, rng: np.random.Generator, haste: float, tuning: int = _TUNINGS
 ) -> tuple[Fit, bool]:
     """One bout, and whether it came to rest. A step must gain what noise could, and `haste` of what is not noise."""
     fit = tuned(reliable(problem, tuned(fit, min(tuning, 1)), rng), tuning)
+    return bout(fit, haste, partial(tuned, most=tuning), problem.record, partial(content, problem))
+
+
+def bout(
+    fit: AnyFit,
+    haste: float,
+    tune: Callable[[AnyFit], AnyFit],
+    record: Callable[[AnyFit], None],
+    enough: Callable[[AnyFit], bool] = lambda _: False,
+) -> tuple[AnyFit, bool]:
+    """Its steps, for one fit or for several that share their shape."""
     for _ in range(_BOUT):
-        if content(problem, fit):
+        if enough(fit):
             return fit, True
         least, before = fit.temperature() + haste * fit.structure, fit
-        moved, promise = step(problem, fit, least)
-        fit = tuned(moved, tuning)
+        moved, promise = step(fit, least, record)
+        fit = tune(moved)
         if max(2 * (fit.log_posterior - before.log_posterior), promise / 2) < least:
             return fit, True
     return fit, False
@@ -59,7 +95,7 @@ def tuned(fit: Fit, most: int = _TUNINGS) -> Fit:
 def reliable(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
     """Extend the reduced model until fresh solves show an error well under what the fit could resolve."""
     reduced, models = fit.models.reduced, fit.models
-    if not (reduced and fit.point.change.sites.size):
+    if fit.empty or not reduced:
         return fit
     if models.exact:
         fit = _first_basis(problem, fit, rng)
@@ -79,11 +115,11 @@ def tolerance(fit: Fit) -> float:
     return fit.models.reduced.slack**2 * (min(fit.model_error, fit.count) + _UNSEEN)
 
 
-def step(problem: Problem, fit: Fit, least: float) -> tuple[Fit, float]:
+def step(fit: AnyFit, least: float, record: Callable[[AnyFit], None]) -> tuple[AnyFit, float]:
     """One step of TREGS, if any promises enough; and what a generous one seemed to offer."""
-    if not (fit.point.change.sites.size and (move := tregs.advance(fit.trial, fit, fit.radius, least / 4))):
+    if fit.empty or not (move := tregs.advance(fit.trial, fit, fit.radius, least / 4, fit.foresee)):
         return fit, 0.0
-    problem.record(move.point)
+    record(move.point)
     return move.point.within(min(move.radius, _WIDEST)), move.promise
 
 
@@ -91,7 +127,7 @@ def _first_basis(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
     """The paper's recipe: sample the full model's first iterates, and interpolate there."""
     assert fit.models.reduced
     reduced, samples = fit.models.reduced, [fit.point.change]
-    while len(samples) < problem.job.samples and (moved := step(problem, fit, 0.0)[0]) is not fit:
+    while len(samples) < problem.job.samples and (moved := step(fit, 0.0, problem.record)[0]) is not fit:
         fit = tuned(moved)
         samples.append(fit.point.change)
     before = problem.cost().large_solves

@@ -1,5 +1,6 @@
 """Shape → change → model → values → noise → residuals; and the evidence for what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -81,7 +82,9 @@ class Fit:
         return f"misfit {self.misfit:.4g}, {counts}, temperature {self.temperature():.3g}, with {kinds}"
 
     def at(self, shape: Shape) -> "Fit":
-        point = self.models.at(shape)
+        return self._at(self.models.at(shape))
+
+    def _at(self, point: Point) -> "Fit":
         return replace(self, point=point, jacobian=Jacobian(self.models, point, self.frame))
 
     def within(self, radius: float) -> "Fit":
@@ -91,8 +94,22 @@ class Fit:
         return self.at(self.models.level_set.unpack(self.shape, x))
 
     @property
+    def foresee(self) -> Callable[[np.ndarray], "Fit | None"] | None:
+        """A cheap stand-in for `trial`, if that is costly."""
+
+        def near(x: np.ndarray) -> Fit | None:
+            point = self.models.foreseen(self.point, self.models.level_set.unpack(self.shape, x))
+            return point and self._at(point)
+
+        return near if self.models.costly else None
+
+    @property
     def shape(self) -> Shape:
         return self.point.placed.shape
+
+    @property
+    def empty(self) -> bool:
+        return not self.point.change.sites.size
 
     @property
     def frame(self) -> Frame:
@@ -148,7 +165,7 @@ class Fit:
     @property
     def promise(self) -> float:
         """What a whole Gauss–Newton step would add to the log posterior."""
-        if not self.point.change.sites.size:
+        if self.empty:
             return 0.0
         return float(self.gradient @ np.linalg.solve(self.curvature + np.diag(self.prior[1] ** 2), self.gradient) / 2)
 
@@ -186,6 +203,12 @@ class Fit:
         return self.structure < _GRID_ERROR**2 * self._signal_cost
 
     @property
+    def is_papers(self) -> bool:
+        """Whether a shape alone explains the data. Only then is D held in the pieces, as the paper has it: D hardly
+        shows μa's share in it, since a smaller piece does the same."""
+        return self.noise.plain and (self.only_noise or self.sharp)
+
+    @property
     def model_error(self) -> float:
         """The cost that the model's own error may account for."""
         return self.structure + _GRID_ERROR**2 * self._signal_cost
@@ -206,7 +229,7 @@ class Fit:
         signal = self.above_noise and (not self.wary or self.close)
         # What even an uneven background leaves is the model's error, whatever sigma says.
         detail = self.resolution if signal and not (claim and self.noise.scales[:, FIELD].any()) else self.inflation
-        if claim is None or not claim.point.change.sites.size:
+        if claim is None or claim.empty:
             return detail
         error = _CODE_ERROR**2 + min(self.errors[0].model, _CLOSE) ** 2
         signal_cost = min(squared_norm(self.frame.weights * claim.signal) / self.noise.size**2, self._signal_cost)

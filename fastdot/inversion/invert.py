@@ -8,15 +8,13 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from fastdot import storage
-from fastdot.errors import InputError
-from fastdot.forward import memory
-from fastdot.inversion import diagnose
 from fastdot.inversion.conclude import result_of
 from fastdot.inversion.job import Job
-from fastdot.inversion.problem import Problem
+from fastdot.inversion.meter import Work
+from fastdot.inversion.problem import Host, Problem
 from fastdot.inversion.progress import Checkpoint
 from fastdot.inversion.result import Result, Step
-from fastdot.inversion.rounds import next_round
+from fastdot.inversion.rounds import all_rounds
 from fastdot.problem import Curves, Measurements, Medium
 from fastdot.solvers.threads import serial_blas
 
@@ -37,6 +35,7 @@ def invert(
     checkpoint: storage.PathLike | None = None,
     executor: Executor | None = None,
     progress: Callable[[Step], None] | None = None,
+    watch: Callable[[Work], None] | None = None,
 ) -> Result:
     """Find the pieces that absorb or scatter differently from the background, of which `medium` is the first guess.
 
@@ -51,34 +50,25 @@ def invert(
     checkpoint: a file that is written after every round. If it exists, the run goes on from it.
     executor: where the large solves run. Default: this machine's threads.
     progress: called with each `Step`.
+    watch: called with the `Work` so far and the time that is left, from the first large solve on.
     """
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function of one Step, not {type(progress).__name__}")
+    host = Host(executor, progress, watch)
     options = {"method": method, "samples": samples, "directions": directions, "refine": refine, "seed": seed}
     job = Job.checked(medium, data, reference, mua_inside, start, unknown=unknown, narrow=True, **options)
-    result = _inverted(job, None if checkpoint is None else Checkpoint(checkpoint, job), executor, progress)
-    if job.view.leaks(result):  # the tissue is far clearer than its first guess
-        whole = job.widened()
-        memory.require(whole.memory(), "inverting", medium.grid, ", or a first guess nearer to the tissue's values")
-        return _inverted(whole, None, executor, progress)
+    result = _inverted(job, None if checkpoint is None else Checkpoint(checkpoint, job), host)
+    if job.view.leaks(result):
+        return _inverted(job.widened(), None, host)
     return result
 
 
-def _inverted(
-    job: Job, file: Checkpoint | None, executor: Executor | None, progress: Callable[[Step], None] | None
-) -> Result:
+def _inverted(job: Job, file: Checkpoint | None, host: Host) -> Result:
     stored = file.read() if file else None
     with serial_blas():
-        problem = Problem(job, executor, progress, stored)
-        state, level = problem.progress, problem.levels[0]
-        doubts = diagnose.geometry_doubts(job.view.whole, job.problem.data.probe)
-        doubts = doubts or diagnose.doubts(level.medium, level.data, level.reference, problem.plain(0, level.medium))
-        for doubt in doubts or problem.cautions():
-            warnings.warn(doubt, stacklevel=3)
-        while state.phase not in ("done", "reported"):
-            state = next_round(problem, state)
-            if file:
-                file.write(state, problem.basis_for(state))
+        problem = Problem(job, host, stored)
+        doubts, cautions = problem.doubts()
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=3)
+        state = all_rounds(problem, file)
         basis = problem.basis_for(state) if file else {}
         result = result_of(problem, state, doubts)
     if state.phase == "reported":

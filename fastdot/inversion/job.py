@@ -113,7 +113,7 @@ class Job:
 
     def narrowed(self, others: Iterable["Job"] = ()) -> "Job":
         """In the box that this job's probe sees, and those of others on its grid. The lattice is the whole grid's."""
-        levels = [self.problem, *(job.problem for job in others)]
+        levels = [replace(job.problem, medium=job.view.whole) for job in (self, *others)]
         flat = any(level.data.probe.sources.shape[1] != level.medium.grid.ndim for level in levels)  # refused later
         if flat or (isinstance(self.start, str) and self.start == "lattice"):
             return self
@@ -121,8 +121,11 @@ class Job:
         return replace(self, problem=replace(self.problem, medium=view.medium), view=view)
 
     def widened(self) -> "Job":
-        """On the whole grid again."""
-        return replace(self, problem=replace(self.problem, medium=self.view.whole), view=View.entire(self.view.whole))
+        """On the whole grid again, because the tissue is far clearer than its first guess."""
+        whole = self.view.whole
+        job = replace(self, problem=replace(self.problem, medium=whole), view=View.entire(whole))
+        memory.require(job.memory(), "inverting", whole.grid, ", or a first guess nearer to the tissue's values")
+        return job
 
     @property
     def from_data(self) -> bool:
@@ -182,7 +185,7 @@ class Job:
             per_voxel += 2 * 8 * 4 * (detectors + sources) + 2 * 16 * block
         values = frequencies * detectors * sources * _VALUE_BYTES
         fitted = coarse_grid(self.problem.medium, RESOLVING) if self.bridged else grid
-        return memory.simulation_bytes(grid, probe) + per_voxel * fitted.size + values
+        return memory.simulation_bytes(grid, probe, both_kinds=True) + per_voxel * fitted.size + values
 
 
 def measured(scan: Measurements | Curves, name: str, like: object = None) -> Measurements:

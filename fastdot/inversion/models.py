@@ -7,16 +7,20 @@ import numpy as np
 from fastdot.forward.model import FullModel, Response
 from fastdot.forward.sites import Change, Ends, faces
 from fastdot.forward.solves import System
-from fastdot.inversion.comparison import logarithm, usable
+from fastdot.inversion.comparison import logarithm, quotient, usable
 from fastdot.inversion.job import Job
 from fastdot.inversion.levels import Level
 from fastdot.inversion.neighbours import Neighbours
 from fastdot.reduction.basis import Basis
+from fastdot.reduction.foresight import foreseen
 from fastdot.reduction.projected import ProjectedModel
 from fastdot.reduction.scattered import ScatteredModel
+from fastdot.reduction.window import near
 from fastdot.unknowns import proposals
 from fastdot.unknowns.levelset import LevelSet, Placement
 from fastdot.unknowns.shape import Shape
+
+_REACH = 1 / 8  # of the longest side: how far from the pieces the full model keeps its fields, and so a step may go
 
 
 class Point(NamedTuple):
@@ -38,9 +42,9 @@ class Models:
         self.survey = proposals.survey(medium)
         self.kept: Point | None = None
         self.reduced: ScatteredModel | ProjectedModel | None = None
+        self._surveyed = Ends.of(medium.grid, self.survey_sites(scatters="scattering" in job.unknown).ravel()).voxels
         if job.method == "adaptive":
-            sites = self.survey_sites(scatters="scattering" in job.unknown)
-            self.reduced = ScatteredModel(self.full, basis, Ends.of(medium.grid, sites.ravel()).voxels)
+            self.reduced = ScatteredModel(self.full, basis, self._surveyed)
         elif job.method != "full":
             self.reduced = ProjectedModel(self.full, job.directions if job.method == "randomized" else None, basis)
 
@@ -51,7 +55,12 @@ class Models:
     @property
     def exact(self) -> bool:
         """Whether the full model is in use."""
-        return not (self.order or isinstance(self.reduced, ScatteredModel))
+        return self.costly and not self.order
+
+    @property
+    def costly(self) -> bool:
+        """Whether it pays to foresee a step before the model is asked."""
+        return not isinstance(self.reduced, ScatteredModel)
 
     def survey_sites(self, *, scatters: bool) -> np.ndarray:
         """The survey's voxels and, for scattering, the faces after each. On the surface the voxel stands for those."""
@@ -65,13 +74,18 @@ class Models:
             return self.kept
         placed = self.level_set.place(shape)
         change = self.level_set.change(placed)
-        model = (
-            self.full
-            if self.exact or not (change.sites.size or isinstance(self.reduced, ScatteredModel))
-            else self.reduced
-        )
-        assert model
-        return Point(placed, change, model.evaluate(change), self.order)
+        if self.reduced and not (self.exact or (self.costly and not change.sites.size)):
+            return Point(placed, change, self.reduced.evaluate(change), self.order)
+        grid = self.level_set.grid
+        around = near(grid, placed.voxels, _REACH * grid.sides.max()) & self.level_set.inside
+        around[self._surveyed] = True
+        return Point(placed, change, self.full.evaluate(change, np.flatnonzero(around)), self.order)
+
+    def foreseen(self, known: Point, shape: Shape) -> Point | None:
+        """None if the shape is too far from the known one."""
+        placed = self.level_set.place(shape)
+        response = foreseen(known.response, known.change, change := self.level_set.change(placed))
+        return Point(placed, change, response, known.order) if response else None
 
     def background(self, near: Shape) -> np.ndarray:
         """Ψ with no pieces. The adaptive model solves for it anyway, when it keeps the fields `near` a shape."""
@@ -81,10 +95,8 @@ class Models:
 
     def signal(self, point: Point) -> np.ndarray:
         """What the pieces do to ln Ψ."""
-        background = self.full.background()
-        if not point.change.sites.size:
-            return np.zeros(background.shape, complex)
-        return logarithm(np.where(background == 0, 1, point.response.values / np.where(background == 0, 1, background)))
+        values = point.response.values
+        return logarithm(quotient(values, self.full.background())) if point.change.sites.size else 0 * values
 
 
 def accuracy(level: Level) -> float:

@@ -3,22 +3,25 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fastdot.errors import InputError
 from fastdot.forward import memory, optodes
 from fastdot.forward.model import FullModel
 from fastdot.forward.simulate import transfer
 from fastdot.forward.smooth import cosine_derivatives
 from fastdot.forward.solves import System, Tally
 from fastdot.forward.validity import validity_doubts
-from fastdot.inversion.bridge import Fine
+from fastdot.inversion import diagnose
+from fastdot.inversion.bridge import Fine, planned
 from fastdot.inversion.check import Check, final_check
-from fastdot.inversion.comparison import Comparison
+from fastdot.inversion.comparison import Comparison, quotient
 from fastdot.inversion.fit import Fit
 from fastdot.inversion.job import COLUMN_BYTES, Job
 from fastdot.inversion.levels import coarsened, rough_level, working_level
+from fastdot.inversion.meter import Meter, Work
 from fastdot.inversion.models import Models, accuracy
 from fastdot.inversion.noise import KINDS, Frame, Linear, Noise, as_parts, fitted_kinds, modes_in_use
 from fastdot.inversion.plausibility import implausible
@@ -34,19 +37,29 @@ from fastdot.unknowns.levelset import LevelSet
 _ALIKE = 0.1  # in the bulk's logarithms: backgrounds that are nearer than this scatter alike
 
 
+@dataclass(frozen=True)
+class Host:
+    """Where the large solves run, and who is told of each step and of the solves. No result depends on it."""
+
+    executor: Executor | None = None
+    progress: Callable[[Step], None] | None = None
+    watch: Callable[[Work], None] | None = None
+
+    def __post_init__(self) -> None:
+        for name, given, of in (("progress", self.progress, "Step"), ("watch", self.watch, "Work")):
+            if not (given is None or callable(given)):
+                raise InputError(f"{name} must be a function of one {of}, not {type(given).__name__}")
+
+
 class Problem:
     """Whatever it keeps, it could form anew from a `Progress` and the `basis` that goes with it."""
 
     def __init__(
-        self,
-        job: Job,
-        executor: Executor | None = None,
-        listener: Callable[[Step], None] | None = None,
-        stored: tuple[Progress, dict[str, np.ndarray]] | None = None,
+        self, job: Job, host: Host | None = None, stored: tuple[Progress, dict[str, np.ndarray]] | None = None
     ) -> None:
-        self._started, self.job, self._executor, self._listener = time.perf_counter(), job, executor, listener
+        self._started, self.job, self._host = time.perf_counter(), job, host or Host()
         self._tally, self.levels = Tally(), [working_level(job.problem) if job.bridged else job.problem]
-        self._fine = System(job.problem.medium, executor=executor, tally=self._tally, frugal=True)
+        self._fine = System(job.problem.medium, executor=self._host.executor, tally=self._tally, frugal=True)
         optodes.weights(self._fine.operator, job.problem.data.probe)  # refuses a misplaced optode by its own number
         if job.method in ("adaptive", "full") and (rough := rough_level(self.levels[0], thin=job.method == "adaptive")):
             self.levels.insert(0, rough)
@@ -58,6 +71,11 @@ class Problem:
         self._plains = dict[tuple[int, bool], np.ndarray]()
         self._models: tuple[int, np.ndarray, Models] | None = None
         self._linear: tuple[int, np.ndarray, Linear] | None = None
+        self._moved: tuple[np.ndarray, FullModel] | None = None
+        if watch := self._host.watch:
+            bridges = self.levels[-1].medium is not job.problem.medium
+            columns = planned(job.problem.data.probe, self.progress.bridges) * bridges
+            self._tally.hear = Meter(watch, job.problem.medium.grid.size, columns)
 
     def fit(self, progress: Progress) -> Fit:
         """The fit that this progress stands for, in a frame of its own."""
@@ -103,11 +121,9 @@ class Problem:
         return self._models[2]
 
     def system(self, medium: Medium) -> System:
-        return (
-            self._fine
-            if medium is self._fine.medium
-            else System(medium, executor=self._executor, tally=self._tally, frugal=True)
-        )
+        if medium is self._fine.medium:
+            return self._fine
+        return System(medium, executor=self._host.executor, tally=self._tally, frugal=True)
 
     def errors(self, index: int, defect: np.ndarray | None = None) -> Errors:
         """A level's data. A reference calibrates them, or on a coarser grid the fine grid's background does."""
@@ -135,10 +151,13 @@ class Problem:
         index, known, job = progress.level, progress.known, self.job
         if index + 1 < len(self.levels) or self.levels[index].medium is job.problem.medium:
             return None
-        medium, factors = self.modes.applied(job.problem.medium, known.background), self._to_fine(index)
-        plain = None if known.background.any() else self.plain(index, medium)
-        full = FullModel(self.system(medium), job.problem.data.probe, accuracy=accuracy(job.problem), plain=plain)
-        level_set = LevelSet(medium, job.mua_inside is None, job.relative)
+        if not (self._moved and np.array_equal(self._moved[0], known.background)):
+            self._moved, medium = None, self.modes.applied(job.problem.medium, known.background)
+            plain = None if known.background.any() else self.plain(index, medium)
+            model = FullModel(self.system(medium), job.problem.data.probe, accuracy=accuracy(job.problem), plain=plain)
+            self._moved = known.background, model
+        full, factors = self._moved[1], self._to_fine(index)
+        level_set = LevelSet(full.system.medium, job.mua_inside is None, job.relative)
         defect = np.zeros((2, *job.problem.data.probe.shape)) if known.defect is None else known.defect
         return Fine(full, level_set, factors, defect)
 
@@ -147,9 +166,12 @@ class Problem:
         fine = self.fine(progress) if fit.point.change.sites.size or progress.known.background.any() else None
         return final_check(fit, rng, fine and fine.solver(fit), gap if fine else np.inf)
 
-    def cautions(self) -> list[str]:
-        """What diffusion cannot describe of the medium or the probe."""
-        return validity_doubts(self._fine.operator, self.job.problem.data.probe)
+    def doubts(self) -> tuple[list[str], list[str]]:
+        """The mistakes that the data seem to hold; and those, or else what diffusion cannot describe, to warn of."""
+        level, probe = self.levels[0], self.job.problem.data.probe
+        doubts = diagnose.geometry_doubts(self.job.view.whole, probe)
+        doubts = doubts or diagnose.doubts(level.medium, level.data, level.reference, self.plain(0, level.medium))
+        return doubts, doubts or validity_doubts(self._fine.operator, probe)
 
     def estimate(self, fit: Fit) -> np.ndarray:
         """The background's coefficients, as the fit has them."""
@@ -194,8 +216,8 @@ class Problem:
         self.history.append(
             Step(at.round, at.level, fit.misfit, functions, cost.order, cost.large_solves, cost.seconds)
         )
-        if self._listener:
-            self._listener(self.history[-1])
+        if self._host.progress:
+            self._host.progress(self.history[-1])
 
     def _to_fine(self, index: int) -> np.ndarray:
         """The first guess's values on the fine grid, over those on a level's."""
@@ -203,7 +225,7 @@ class Problem:
         if media[0] is media[1]:
             return np.ones(())
         coarse, exact = (self.plain(index, medium) for medium in media)
-        return np.divide(exact, coarse, out=np.ones_like(coarse), where=(coarse != 0) & (exact != 0))
+        return quotient(exact, coarse)
 
     def _columns(self, index: int, known: Estimates) -> Linear:
         """The derivatives by those of the background's modes that are fitted. The field's need no fine grid."""

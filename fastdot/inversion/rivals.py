@@ -1,14 +1,14 @@
 """One rule for every choice of model: a rival takes the fit's place if, after some steps, it has more evidence."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fastdot.inversion import growth
-from fastdot.inversion.descent import HASTY, descend, tuned
+from fastdot.inversion.descent import HASTY, AnyFit, descend, tuned
 from fastdot.inversion.fit import NOISE_LEVEL, Fit
 from fastdot.inversion.noise import KINDS, first_scales, fitted_kinds
 from fastdot.inversion.plausibility import faint
@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 BACKGROUND = ["uneven", "bulk"]
 
-_BOUTS = 3  # for one rival, while it is closing in
+BOUTS = 3  # for one rival, while it is closing in
 _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
 _LEAN = 0.25
 _MOST = 0.6  # of what is left: while other unknowns wait, a shape must promise more, as it seldom can of unevenness
@@ -34,6 +34,26 @@ class Rival(NamedTuple):
 
     fit: Fit
     claim: bool
+
+
+def contest(
+    fit: AnyFit,
+    rivals: Iterable[tuple[AnyFit, bool]],
+    descend: Callable[[AnyFit], tuple[AnyFit, bool]],
+    lead_of: Callable[[AnyFit, bool], float],
+) -> AnyFit | None:
+    """The first rival that leads, after as many bouts as it keeps closing in."""
+    for rival, claim in rivals:
+        for _ in range(BOUTS):
+            before = rival.log_posterior
+            rival, rested = descend(rival)
+            lead = lead_of(rival, claim)
+            logger.debug("a rival leads by %.4g: %s", lead, rival)
+            if lead > 0:
+                return rival
+            if rested or rival.log_posterior - before < -lead * fit.temperature():
+                break
+    return None
 
 
 def grown(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit | None:
@@ -55,19 +75,14 @@ def leanest(problem: Problem, progress: Progress, fit: Fit, rng: np.random.Gener
     if not problem.job.chooses:
         return fit
     fit = leaner(problem, progress, fit, ["scattering", *KINDS], rng)
-    # D hardly shows μa's share in it, since a smaller piece does the same. It is held only for the paper's problem.
-    follows = (
-        fit.shape.musp is None and bool(len(fit.shape.mua)) and not (fit.noise.plain and (fit.only_noise or fit.sharp))
-    )
+    follows = fit.shape.musp is None and bool(len(fit.shape.mua)) and not fit.is_papers
     return fit if follows == fit.shape.follows else fit.at(replace(fit.shape, follows=follows))
 
 
 def leaner(problem: Problem, progress: Progress, fit: Fit, kinds: list[str], rng: np.random.Generator) -> Fit:
     """Without those of these kinds that do not pay. A background far from the model's own cannot be judged yet."""
     for kind in kinds if problem.job.chooses else ():
-        if kind == "bulk" and "uneven" in fitted_kinds(fit.noise.scales):  # it is the field's mean
-            continue
-        rivals = [Rival(tuned(rival), claim) for rival, claim in _without(fit, kind)]
+        rivals = [Rival(tuned(rival), claim) for rival, claim in without(fit, kind)]
         if kind in BACKGROUND:
             rivals = [rival for rival in rivals if not is_curved(problem, progress, rival.fit)]
         if kind == "uneven" and rivals and rivals[0].fit.only_noise and not rivals[0].fit.above_noise:
@@ -100,21 +115,17 @@ def afresh(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit | None:
 
 
 def _winner(problem: Problem, fit: Fit, rivals: Iterable[Rival], rng: np.random.Generator) -> Fit | None:
-    for rival, claim in rivals:
-        for _ in range(_BOUTS):
-            before = rival.log_posterior
-            rival, rested = descend(problem, rival, rng, HASTY)
-            lead = _lead(problem, rival, fit, claim=claim)
-            logger.debug("a rival leads by %.4g: %s", lead, rival)
-            if lead > 0:
-                return rival
-            if rested or rival.log_posterior - before < -lead * fit.temperature():
-                break
-    return None
+    return contest(
+        fit,
+        rivals,
+        lambda rival: descend(problem, rival, rng, HASTY),
+        lambda rival, claim: _lead(problem, rival, fit, claim=claim),
+    )
 
 
 def _lead(problem: Problem, rival: Fit, fit: Fit, *, claim: bool) -> float:
-    """In log evidence. To be simpler, a rival may not give up the noise level, or a tissue that could be."""
+    """In log evidence. A detail that reaches a trusted sigma wins. And to be simpler, a rival may not give up the
+    noise level, or a tissue that could be."""
     if not claim and np.isfinite(fit.wanting) and not rival.above_noise:
         return np.inf
     worse = (rival.above_noise and not fit.above_noise) or (problem.implausible(rival) and not problem.implausible(fit))
@@ -169,11 +180,13 @@ def _blurred(problem: Problem, fit: Fit) -> Iterator[Rival]:
         yield Rival(tuned(replace(plain, noise=replace(plain.noise, scales=scales))), claim=True)
 
 
-def _without(fit: Fit, kind: str) -> Iterator[Rival]:
+def without(fit: Fit, kind: str) -> Iterator[Rival]:
+    """The fit without a kind of unknown that it has, unless that is a reference's drift or a field's mean."""
+    kinds = fitted_kinds(fit.noise.scales)
     if kind == "scattering":
         if fit.shape.musp is not None and len(fit.shape.mua):
             yield Rival(fit.at(replace(fit.shape, musp=None)), claim=True)
-    elif kind in fitted_kinds(fit.noise.scales) and not (kind == "gains" and fit.frame.errors.comparison.ratio):
+    elif kind in kinds and not {"gains": fit.frame.errors.comparison.ratio, "bulk": "uneven" in kinds}.get(kind):
         scales = fit.noise.scales.copy()
         scales[:, KINDS[kind]] = 0
         # Without a reference, a field also takes up the model's error in the background, which would bias the pieces.

@@ -11,20 +11,30 @@ import numpy as np
 
 from fastdot.inversion import relinearize, rivals
 from fastdot.inversion.bridge import SKELETONS, TRUSTED
+from fastdot.inversion.check import Check
 from fastdot.inversion.descent import HASTY, PATIENT, content, descend, reliable, tuned
 from fastdot.inversion.fit import NOISE_LEVEL, Fit
 from fastdot.inversion.plausibility import faint
 from fastdot.inversion.problem import Problem
-from fastdot.inversion.progress import Progress
+from fastdot.inversion.progress import Checkpoint, Progress
 from fastdot.inversion.relinearize import carried, is_curved
 
 logger = logging.getLogger(__name__)
 
 STEPS, _ROUNDS = 200, 80  # on one level, from one start: several times what any fit that succeeds has taken
-_CORRECTIONS = 4  # of the reduced model after a failed check
+CORRECTIONS = 4  # of the reduced model after a failed check
 _GAP = 0.4  # of the misfit: a coarse grid's values that are this far from the fine grid's add a tenth to it
-_REFRAMINGS = 6  # in a row: estimates of the background or of the outliers that still move then go in a circle
+REFRAMINGS = 6  # in a row: estimates of the background or of the outliers that still move then go in a circle
 _FAR = 0.3  # a relative error: pieces leave a tenth of the values nearer than this to the plain medium's
+
+
+def all_rounds(problem: Problem, file: Checkpoint | None) -> Progress:
+    progress = problem.progress
+    while progress.phase not in ("done", "reported"):
+        progress = next_round(problem, progress)
+        if file:
+            file.write(progress, problem.basis_for(progress))
+    return progress
 
 
 def next_round(problem: Problem, progress: Progress) -> Progress:
@@ -48,7 +58,7 @@ def _advanced(problem: Problem, progress: Progress, rng: np.random.Generator) ->
     if spent(problem, progress) or content(problem, fit):
         return _ended(problem, progress, fit, rng)
     astray = bool(problem.implausible(fit))
-    fixed = astray or progress.reframed >= _REFRAMINGS
+    fixed = astray or progress.reframed >= REFRAMINGS
     curved, steady = (
         not fixed and is_curved(problem, progress, fit),
         fixed or relinearize.is_steady(progress.known, fit),
@@ -152,8 +162,8 @@ def _checked(problem: Problem, progress: Progress, fit: Fit, rng: np.random.Gene
         return anew
     gap = _GAP if progress.bridges < len(SKELETONS) else np.inf
     check, reduced = problem.check(progress, fit, rng, gap), fit.models.reduced
-    for _ in range(_CORRECTIONS * problem.job.refine):
-        missed = fit.frame.errors.has_sigma and fit.misfit <= NOISE_LEVEL < check.misfit + check.uncertainty
+    for _ in range(CORRECTIONS * problem.job.refine):
+        missed = check.belies(fit)
         if (missed or check.gap > _GAP * check.misfit) and (anew := bridged(problem, progress, fit, rng)):
             return anew
         if not (missed and reduced and check.gap and reduced.extend(fit.point.change, rng)):
@@ -162,6 +172,9 @@ def _checked(problem: Problem, progress: Progress, fit: Fit, rng: np.random.Gene
         if fit.misfit > NOISE_LEVEL and not spent(problem, progress):
             return replace(carried(problem, progress, fit), phase="grow")
         check = problem.check(progress, fit, rng)
-    fit.models.kept = fit.point
-    known = replace(progress.known, scales=fit.noise.scales)
+    return finished(progress, fit, check)
+
+
+def finished(progress: Progress, fit: Fit, check: Check) -> Progress:
+    fit.models.kept, known = fit.point, replace(progress.known, scales=fit.noise.scales)
     return replace(progress, shape=fit.shape, estimates=known, phase="done", check=tuple(check))

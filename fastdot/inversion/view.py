@@ -8,7 +8,7 @@ import numpy as np
 
 from fastdot.forward.simulate import transfer
 from fastdot.forward.solves import System
-from fastdot.forward.surface import Surface
+from fastdot.forward.surface import Surface, Traced
 from fastdot.inversion.comparison import usable
 from fastdot.inversion.levels import Level
 from fastdot.inversion.result import Result
@@ -45,15 +45,12 @@ class View:
             return cls.entire(whole)
         given = {name: getattr(whole, name) for name in ("mua", "musp", "region", "labels")}
         images: dict[str, Any] = {name: image[box] for name, image in given.items() if isinstance(image, np.ndarray)}
+        kind = Medium
         if (surface := Surface.of(whole)) and not surface.given:  # a part of a mask would give another surface
-            images |= {"region": surface.distance[box], "traced": True}
+            kind, images["region"] = Traced, surface.distance[box]
         cut = np.column_stack([low > 0, high < grid.shape]).ravel()
-        part = replace(
-            whole,
-            grid=Grid(high - low, grid.spacing, grid.origin + low * grid.spacing),
-            zero_faces=tuple(face for face in whole.zero_faces if not cut[FACES.index(face)]),
-            **images,
-        )
+        faces = [face for face in whole.zero_faces if not cut[FACES.index(face)]]
+        part = kind(_part(grid, low, high), n=whole.n, reflection=whole.reflection, zero_faces=faces, **given | images)
         return cls(whole, box, part)
 
     @classmethod
@@ -117,7 +114,10 @@ class View:
 
 def core(level: Level) -> Grid:
     """The box that most of the light stays in."""
-    grid, (low, high) = level.medium.grid, _reached(level, _DETOUR)
+    return _part(level.medium.grid, *_reached(level, _DETOUR))
+
+
+def _part(grid: Grid, low: np.ndarray, high: np.ndarray) -> Grid:
     return Grid(high - low, grid.spacing, grid.origin + low * grid.spacing)
 
 

@@ -24,8 +24,7 @@ class Medium:
     `mua` and `musp` are numbers or images, in 1/mm. `region` is a boolean image or a signed distance
     in mm that is negative inside. `reflection` is the A of φ + 2AD ∂φ/∂ν = 0, by default from the
     refractive index `n`. `zero_faces` are the faces of the grid that are held at φ = 0. `labels` tells
-    which tissue each voxel is of, and sets no value by itself: see `from_labels`. A `traced` region is the distance
-    that was estimated from a larger mask, and is no more exact than that.
+    which tissue each voxel is of, and sets no value by itself: see `from_labels`.
     """
 
     grid: Grid
@@ -36,7 +35,6 @@ class Medium:
     reflection: float
     zero_faces: tuple[str, ...]
     labels: np.ndarray | None = None  # the default also serves a pickle from before there were labels
-    traced: bool = False
 
     def __init__(
         self,
@@ -49,7 +47,6 @@ class Medium:
         reflection: float | None = None,
         zero_faces: Iterable[str] = (),
         labels: ArrayLike | None = None,
-        traced: bool = False,
     ) -> None:
         instance(grid, "grid", Grid)
         n = number(n, "the refractive index n", least=1.0)
@@ -68,7 +65,6 @@ class Medium:
             reflection=reflection,
             zero_faces=tuple(one_of(face, "each of zero_faces", FACES[: 2 * grid.ndim]) for face in zero_faces),
             labels=None if labels is None else _labels(grid, labels),
-            traced=bool(traced),
         )
         scattering = np.asarray(self.musp)
         exempt = ~self.inside if scattering.ndim else False

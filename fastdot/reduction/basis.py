@@ -7,6 +7,8 @@ from fastdot.forward.sites import Change
 from fastdot.reduction.range_finder import inner_products, new_directions
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
+_SKEW = 1e-7  # in VᵀV: the faintest directions have so little part in a field that this changes no value
+
 
 class Basis:
     """`vectors` is Vᵀ, one row a direction, and `static` is VᵀA₀V at frequency 0."""
@@ -30,7 +32,7 @@ class Basis:
     def extend(self, fields: np.ndarray, tolerance: float, rng: np.random.Generator) -> int:
         """Add what V lacks of fields[voxel, column], above this share of a field. Returns the number added."""
         rows = candidate_rows(fields, self.vectors.dtype)
-        new = new_directions(self.vectors, rows, tolerance, rng)
+        new = new_directions(self.vectors, rows, tolerance, rng, _SKEW)
         if len(new):
             self._append(new)
             thread_map(self._apply_in_place, new)
@@ -39,19 +41,27 @@ class Basis:
             self.static = (self.static + self.static.T) / 2
         return len(new)
 
-    def matrices(self, projected: np.ndarray, frequencies_mhz: list[float]) -> list[np.ndarray]:
-        """VᵀA(p)V at each frequency, real at 0, from the `projected` change VᵀΔV."""
-        matrix, modulation = self.static + projected, self.operator.medium.modulation
-        return [matrix + 1j * modulation(f) * self.mass if f else matrix for f in frequencies_mhz]
+    def matrix(self, frequency_mhz: float, projected: np.ndarray | float = 0.0, precision: type = float) -> np.ndarray:
+        """VᵀA(p)V, real at 0 MHz, from the `projected` change VᵀΔV."""
+        matrix = np.empty(self.static.shape, np.result_type(precision, np.complex64) if frequency_mhz else precision)
+        np.add(self.static, projected, out=matrix.real)
+        if frequency_mhz:
+            np.multiply(self.mass, self.operator.medium.modulation(frequency_mhz), out=matrix.imag)
+        return matrix
 
-    def project(self, change: Change) -> np.ndarray:
-        """VᵀΔV, from the rows that changed."""
+    def project(self, change: Change, precision: type) -> np.ndarray:
+        """VᵀΔV, from the rows that changed. BLAS forms a matrix times its own transpose in half the time."""
 
         def part(run: slice) -> list[np.ndarray]:
-            rows = self.rows(change.sites[run])
-            return [(rows.T * change.values[run].astype(rows.dtype)) @ rows]
+            values, total = change.values[run], np.zeros(self.static.shape, precision)
+            for sign, add in ((1, np.add), (-1, np.subtract)):
+                if (own := sign * values > 0).any():
+                    rows = self.rows(change.sites[run][own])
+                    rows = np.multiply(rows, np.sqrt(sign * values[own, None]), dtype=precision)
+                    add(total, rows.T @ rows, out=total)
+            return [total]
 
-        return thread_sum(part, chunks(len(change.sites), 4096))[0]
+        return np.asarray(thread_sum(part, chunks(len(change.sites), 4096))[0])
 
     @property
     def mass(self) -> np.ndarray:
@@ -84,7 +94,7 @@ class Basis:
 
 def candidate_rows(fields: np.ndarray, precision: np.dtype) -> np.ndarray:
     """Fields scaled to norm 1 as real rows, a complex one as two. Such a basis serves −ω as well as ω."""
-    norms = np.sqrt([np.vdot(field, field).real or 1.0 for field in fields.T])[:, None]
+    norms = np.sqrt([float(np.vdot(field, field).real) or 1.0 for field in fields.T])[:, None]
     parts = (fields.real, fields.imag) if fields.dtype.kind == "c" else (fields,)
     rows = np.empty((len(norms), len(parts), len(fields)), precision)
     for k, part in enumerate(parts):

@@ -1,19 +1,29 @@
 """The paper's reduced model Ψᵣ = CV (VᵀA(p)V)⁻¹ VᵀB, with the basis of its Algorithm 1 or 2."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fastdot.forward.model import FieldReader, Fields, FullModel, Response
-from fastdot.forward.sites import Change
+from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs
-from fastdot.solvers.threads import thread_map
+from fastdot.solvers.threads import chunks, thread_map
 
 # Of a field's norm. The error of Ψ goes with its square, and transmitted values are 1e-7 of the peak.
 TOLERANCE = 1e-4
+
+# Only what the change adds to a solution is in single precision, whose rounding is then under that error.
+PRECISION: type = np.float32
+
+
+class _Plain(NamedTuple):
+    """For one basis with no change: the solutions for Vᵀ[Cᵀ B] at each frequency, and Ψᵣ."""
+
+    solutions: list[np.ndarray]
+    values: np.ndarray
 
 
 class Candidates(NamedTuple):
@@ -31,7 +41,7 @@ class ProjectedModel:
     def __init__(self, full: FullModel, directions: tuple[int, int] | None, basis: Basis | None = None) -> None:
         self.full, self.directions = full, directions
         self.basis = Basis.empty(full.system.operator, np.float64) if basis is None else basis
-        self._optodes = np.empty((0, 0))
+        self._plain: _Plain | None = None
 
     def candidates(self, change: Change, rng: np.random.Generator) -> Iterator[Candidates]:
         """The candidate basis for one sample: sources, then detectors, for each frequency in turn."""
@@ -48,21 +58,61 @@ class ProjectedModel:
         return sum(self.basis.extend(block.fields, TOLERANCE, rng) for block in self.candidates(change, rng))
 
     def evaluate(self, change: Change) -> Response:
+        from scipy.linalg import lu_factor, lu_solve
+
+        basis, frequencies, plain = self.basis, self.full.frequencies, self._background()
+        projected, split = basis.project(change, PRECISION), len(plain.values[0])
+
+        def solve(k: int) -> tuple[np.ndarray, np.ndarray]:
+            """X = X₀ − A⁻¹ΔX₀, and Ψ = Ψ₀ − X₀ᵀΔX. A is symmetric, so its transpose is A in LAPACK's order."""
+            factors = lu_factor(basis.matrix(frequencies[k], projected, PRECISION).T, True, check_finite=False)
+            induced = real_times(projected, plain.solutions[k])
+            solution = plain.solutions[k] - lu_solve(factors, induced, check_finite=False)
+            return plain.values[k] - induced[:, :split].T @ solution[:, split:], solution
+
+        order = np.argsort(np.equal(frequencies, 0), kind="stable")  # the longer complex solves go first
+        solved = thread_map(solve, order)
+        values, solutions = zip(*(solved[k] for k in np.argsort(order)), strict=True)
+        self.full.system.tally.small += sum(x.shape[1] for x in solutions)
+
+        def fields(sites: np.ndarray) -> Fields:
+            rows: np.ndarray = basis.rows(sites)[:, : len(projected)].astype(PRECISION)
+            return [(both[:, :split], both[:, split:]) for both in (real_times(rows, x) for x in solutions)]
+
+        return Response(np.array(values), _Formed(fields).reader)
+
+    def _background(self) -> _Plain:
         full, basis, split = self.full, self.basis, self.full.detectors.shape[0]
-        if len(self._optodes) != len(basis):
+        if not self._plain or len(self._plain.solutions[0]) != len(basis):
             both = sparse.vstack([full.detectors, full.sources], format="csr")
             touched = np.unique(both.indices)
-            self._optodes = np.ascontiguousarray((both[:, touched] @ basis.vectors[:, touched].T).T)  # Vᵀ[Cᵀ B]
-        given = self._optodes
-        # The complex solves are the longer ones, so they go first.
-        solved = thread_map(lambda a: np.linalg.solve(a, given), basis.matrices(basis.project(change), full.frequencies)[::-1])[::-1]
-        full.system.tally.small += len(solved) * given.shape[1]
+            optodes = np.ascontiguousarray((both[:, touched] @ basis.vectors[:, touched].T).T)
+            solved = thread_map(lambda f: np.linalg.solve(basis.matrix(f), optodes), full.frequencies[::-1])[::-1]
+            full.system.tally.small += len(solved) * optodes.shape[1]
+            values = np.array([real_times(optodes[:, :split].T, x[:, split:]) for x in solved], complex)
+            rounded = [
+                x.astype(np.result_type(PRECISION, np.complex64) if x.dtype.kind == "c" else PRECISION) for x in solved
+            ]
+            self._plain = _Plain(rounded, values)
+        return self._plain
 
-        def fields(sites: np.ndarray) -> FieldReader:
-            def read(run: slice | np.ndarray) -> Fields:
-                rows = basis.rows(sites[run])
-                return [(both[:, :split], both[:, split:]) for both in (real_times(rows, x) for x in solved)]
 
-            return read
+class _Formed:
+    """A response's fields, each formed once: a step asks for much the same sites several times."""
 
-        return Response(np.array([real_times(given[:, :split].T, x[:, split:]) for x in solved], complex), fields)
+    def __init__(self, form: Callable[[np.ndarray], Fields]) -> None:
+        self._form = form
+        self._sites, self._fields = NO_VOXELS, list[tuple[np.ndarray, np.ndarray]]()
+
+    def reader(self, sites: np.ndarray) -> FieldReader:
+        if (new := np.setdiff1d(sites, self._sites)).size or not self._fields:
+            parts = [self._fields] * bool(self._fields) + thread_map(
+                lambda run: self._form(new[run]), chunks(len(new), 1024)
+            )
+            self._sites = np.r_[self._sites, new]
+            self._fields = [
+                (np.vstack([z for z, _ in each]), np.vstack([y for _, y in each])) for each in zip(*parts, strict=True)
+            ]
+        order, fields = np.argsort(self._sites), self._fields
+        places = order[np.searchsorted(self._sites, sites, sorter=order)]
+        return lambda run: [(z.take(places[run], 0), y.take(places[run], 0)) for z, y in fields]

@@ -9,13 +9,16 @@ _BLOCK = 64
 _SPARE = 6  # a block that finds this many directions fewer than it has rows has seen the whole range
 
 
-def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, rng: np.random.Generator) -> np.ndarray:
+def new_directions(
+    basis: np.ndarray, candidates: np.ndarray, tolerance: float, rng: np.random.Generator, skew: float = 0.0
+) -> np.ndarray:
     """Orthonormal rows for what the candidates have beyond an orthonormal basis, down to this singular value.
 
-    The work grows with the number of directions found, not with the number of candidates.
+    The work grows with the number of directions found, not with the number of candidates. It is half as much if the
+    faintest directions may be so `skew` that one orthogonalization is enough.
     """
     found = np.empty((0, candidates.shape[1]), candidates.dtype)
-    sketched = len(candidates) > _BLOCK
+    sketched = len(candidates) > 2 * _BLOCK
     while len(found) < len(candidates):
         if sketched:
             mixing = rng.standard_normal((_BLOCK, len(candidates))) / np.sqrt(_BLOCK)
@@ -23,9 +26,9 @@ def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, 
         else:
             block = candidates.copy()
         block, resolved = _leading(_beyond(block, basis, found), tolerance)
-        if len(block):  # scaling up has magnified the rounding of the first orthogonalization
+        if len(block) and np.finfo(block.dtype).eps > skew * tolerance**2:  # scaling up has magnified the rounding
             block, _ = _leading(_beyond(block, basis, found), 0.5)
-            found = np.concatenate([found, block])
+        found = np.concatenate([found, block]) if len(found) else block
         if not len(block) or (resolved and (not sketched or len(block) <= _BLOCK - _SPARE)):
             break
     return found

@@ -69,7 +69,7 @@ class ScatteredModel:
             return [term.astype(np.result_type(term, float)) for term in terms]
 
         projected, *sums = thread_sum(products, chunks(len(change.sites), _CHUNK))
-        matrices, order = basis.matrices(projected, self.full.frequencies), len(basis)
+        matrices, order = [basis.matrix(frequency, projected) for frequency in self.full.frequencies], len(basis)
         values, lefts, forward = self.full.background() - sums[::3], sums[1::3], []
         for plane, matrix, left, right in zip(values, matrices, lefts, sums[2::3], strict=True):
             forward.append(self._solved(matrix, right))
@@ -78,7 +78,9 @@ class ScatteredModel:
         @cache
         def weights() -> list[list[np.ndarray]]:
             sides = zip(map(self._solved, matrices, lefts), forward, strict=True)
-            return [[side.astype(np.complex64 if side.dtype.kind == "c" else np.float32) for side in both] for both in sides]
+            return [
+                [side.astype(np.complex64 if side.dtype.kind == "c" else np.float32) for side in both] for both in sides
+            ]
 
         def fields(sites: np.ndarray) -> FieldReader:
             background, both = self._window.reader(sites), weights()

@@ -7,6 +7,7 @@ import numpy as np
 from fastdot.forward import memory
 from fastdot.forward.model import FieldReader, Fields, FullModel
 from fastdot.forward.sites import Change, Ends
+from fastdot.problem import Grid
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class Window:
         size = bytes_per_voxel(full.frequencies, full.sources.shape[0] + full.detectors.shape[0])
         wanted = full.system.operator.inside.flatten()
         if np.count_nonzero(wanted) * size > WHOLE_BYTES:
-            wanted &= self._near(np.setdiff1d(voxels, self._survey))
+            wanted &= near(grid, np.setdiff1d(voxels, self._survey), self._margin)
             wanted[self._survey] = wanted[voxels] = True
             self._margin *= 1.25  # a shape that has left once is on its way
         kept = np.flatnonzero(wanted)
@@ -56,11 +57,13 @@ class Window:
         self._slots.fill(-1)
         self._slots[kept] = np.arange(len(kept))
 
-    def _near(self, voxels: np.ndarray) -> np.ndarray:
-        from scipy.ndimage import distance_transform_edt
 
-        away = np.ones(self._grid.shape, dtype=bool)
-        away.reshape(-1)[voxels] = False
-        if not voxels.size:
-            return ~away.ravel()
-        return distance_transform_edt(away, self._grid.spacing).ravel() <= max(self._margin, *self._grid.spacing)
+def near(grid: Grid, voxels: np.ndarray, margin: float) -> np.ndarray:
+    """The flat boolean image of what lies within so many mm of some voxels, and at least beside them."""
+    from scipy.ndimage import distance_transform_edt
+
+    away = np.ones(grid.shape, dtype=bool)
+    away.reshape(-1)[voxels] = False
+    if not voxels.size:
+        return ~away.ravel()
+    return np.asarray(distance_transform_edt(away, grid.spacing).ravel() <= max(margin, *grid.spacing))

@@ -80,7 +80,11 @@ class Modal:
             modes = self._swept(self._factors[0][sources[0]])
             self._fill(modes, sources, slabs[0], at_rows)
             strengths = self._factors[2][sources].sum(axis=1)
-            noise = _NOISE * strengths * abs(modes[list({slab.layer for slab in slabs[0]})]).mean(axis=(1, 2)).max(initial=0)
+            noise = (
+                _NOISE
+                * strengths
+                * abs(modes[list({slab.layer for slab in slabs[0]})]).mean(axis=(1, 2)).max(initial=0)
+            )
             drowned = accuracy * abs(weights @ at_rows[:, sources]) < np.outer(abs(weights).sum(axis=1), noise)
             if (drowned & wanted[:, sources]).any():
                 return None

@@ -44,7 +44,7 @@ class Path:
         fit = problem.fit(relinearize.started(problem, start))
         iterates = [fit.point.change]
         while fit.above_noise and len(iterates) <= steps:
-            fit, promise = descent.step(problem, descent.tuned(fit), 1.0)
+            fit, promise = descent.step(descent.tuned(fit), 1.0, problem.record)
             if not promise:
                 break
             iterates.append(fit.point.change)

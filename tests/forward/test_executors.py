@@ -10,6 +10,7 @@ from exact import refined_solve
 from processes import exit_code_of_fork, local_cluster
 
 import fastdot as fd
+from fastdot.forward import solves
 
 GRID = fd.Grid((12, 10, 8), 2.0)
 MEDIUM = fd.Medium(GRID, np.random.default_rng(0).uniform(0.005, 0.015, GRID.shape), 1.0)
@@ -91,3 +92,13 @@ def test_numpys_global_generator_is_left_as_it_was(solver):
     fd.simulate(MEDIUM, fd.Probe(PROBE.sources[0], PROBE.detectors, 100), solver=solver)
     fd.factorized(fd.assemble(MEDIUM, 0), GRID.shape, solver=solver)(UNITS[:, 0])
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_a_worker_forms_its_operator_once_and_a_solver_once_for_each_frequency(check, monkeypatch):
+    made = []
+    for name in ("Operator", "Solver"):
+        kind = getattr(solves, name)
+        monkeypatch.setattr(solves, name, lambda *given, kind=kind, **more: made.append(kind) or kind(*given, **more))
+    with ThreadPoolExecutor(2) as pool:
+        check(simulated(executor=pool))
+    assert [kind.__name__ for kind in made] == ["Operator", "Operator", "Solver", "Solver"]  # the first is the caller's

@@ -191,3 +191,24 @@ def test_the_background_is_left_as_it_is_away_from_the_inclusion():
     case = layered()
     result = found(case, mua_inside=0.03)
     np.testing.assert_array_equal(result.mua[28:], case.medium.mua[28:])
+
+
+@pytest.mark.parametrize(("shape", "voxels"), [("cup", 16), ("cup", 18), ("bent", 16)])
+def test_few_values_are_fitted_down_to_a_given_sigma(shape, voxels):
+    case = paper_case(shape, voxels=voxels, optodes=3, frequencies_mhz=[0])
+    result = fd.invert(case.medium, case.data, mua_inside=case.mua_inside)
+    assert result.success and dice(result.inclusion, case.truth) > 0.85
+
+
+def test_few_values_are_not_fitted_down_to_a_sigma_that_is_too_small():
+    case = strip(BALL, optodes=7, frequencies=[0])
+    data = case.data(0.01)
+    result = fd.invert(case.medium, fd.Measurements(data.probe, data.values, data.sigma / 4), mua_inside=0.03)
+    assert not result.success and result.misfit > 2 and case.dice(result) > 0.7
+
+
+@pytest.mark.parametrize(("highest", "kept"), [(100, [100]), (500, [0, 500])])
+def test_the_highest_frequency_stands_for_those_whose_modulation_is_within_the_absorption(highest, kept):
+    case = strip(BALL, optodes=100, frequencies=(0, 50, highest))
+    rough = Problem(Job.checked(case.medium, case.data(), None, None, "auto")).levels[0]
+    assert rough.data.probe.frequencies_mhz.tolist() == kept

@@ -57,3 +57,9 @@ def test_progress_hears_of_every_step():
     steps = []
     result = fd.invert(CASE.medium, CASE.data(), progress=steps.append)
     assert tuple(steps) == result.history and steps[-1].misfit < steps[0].misfit
+
+
+def test_the_full_model_solves_little_more_than_once_a_step_for_each_optode():
+    case = paper_case("cup", voxels=16, optodes=4, frequencies_mhz=[100])
+    result = fd.invert(case.medium, case.data, mua_inside=case.mua_inside, method="full", start="lattice")
+    assert result.success and result.cost.large_solves < 1.25 * 32 * (len(result.history) + 1)

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 
+import fastdot as fd
 from fastdot.forward.sites import Change
 from fastdot.reduction import projected
 from fastdot.reduction.projected import ProjectedModel
@@ -16,6 +17,7 @@ MATCHED, MISSED = 1e-4, 1e-2
 def untruncated(monkeypatch):
     """The conditions hold for the candidates' whole range."""
     monkeypatch.setattr(projected, "TOLERANCE", 1e-7)
+    monkeypatch.setattr(projected, "PRECISION", np.float64)
 
 
 def built(exact, directions):
@@ -33,7 +35,7 @@ def built(exact, directions):
 def reduced(model, change, frequency_mhz):
     shifted = copy.copy(model)
     shifted.full = copy.copy(model.full)
-    shifted.full.frequencies = [frequency_mhz]
+    shifted.full.frequencies, shifted._plain = [frequency_mhz], None
     return shifted.evaluate(change).values[0]
 
 
@@ -79,3 +81,18 @@ def test_the_basis_is_real_and_orthonormal(exact, directions):
     vectors = built(exact, directions)[0].basis.vectors
     assert vectors.dtype == float
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-12)
+
+
+def test_single_precision_and_one_orthogonalization_change_no_value(exact, monkeypatch):
+    monkeypatch.undo()
+    model, change = built(exact, None)[0], exact.ball(24, 17, 7)
+    vectors, response = model.basis.vectors, model.evaluate(change)
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-6)
+    mua = np.full(exact.full.system.medium.grid.shape, 0.01)
+    mua.reshape(-1)[change.sites] += change.values
+    for k, frequency in enumerate(exact.full.frequencies):
+        matrix = vectors @ (fd.assemble(exact.full.system.medium, frequency, mua=mua) @ vectors.T)
+        field = vectors.T @ np.linalg.solve(matrix, (exact.full.sources @ vectors.T).T)
+        np.testing.assert_allclose(response.values[k], exact.full.detectors @ field, rtol=3e-5)
+        for sites in (change.sites[::2], change.sites[::-1]):
+            np.testing.assert_allclose(response.fields(sites)(slice(None))[k][1], field[sites], rtol=1e-4)

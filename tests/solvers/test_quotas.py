@@ -7,6 +7,7 @@ import pytest
 import fastdot as fd
 from fastdot.forward import memory
 from fastdot.solvers import quotas
+from fastdot.solvers.threads import core_count
 
 SLURM = {
     "version 1": {
@@ -50,11 +51,12 @@ def host(monkeypatch, tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="control groups are Linux's")
 @pytest.mark.parametrize("files", SLURM.values(), ids=SLURM)
-def test_the_tightest_limit_of_a_control_group_and_those_above_it_binds(host, files):
+def test_the_tightest_limit_of_a_control_group_and_those_above_it_binds(host, files, monkeypatch):
+    monkeypatch.delenv("FASTDOT_THREADS", raising=False)
     for name, text in files.items():
         (host / name).parent.mkdir(parents=True, exist_ok=True)
         (host / name).write_text(text + "\n")
-    assert quotas.usable_cores() == 3
+    assert core_count() == 3
     with pytest.raises(fd.InputError, match="this container or batch job may use 128 MiB"):
         fd.assemble(fd.Medium(fd.Grid((100, 100, 100), 1.0), 0.01, 1.0), 0)
 

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.forward import memory
-from fastdot.inversion import diagnose
 from fastdot.inversion.conclude import result_of
 from fastdot.inversion.descent import tuned
 from fastdot.inversion.job import Job
-from fastdot.inversion.problem import Problem
-from fastdot.inversion.progress import Checkpoint, Progress
+from fastdot.inversion.meter import Work
+from fastdot.inversion.problem import Host, Problem
+from fastdot.inversion.progress import Checkpoint
 from fastdot.inversion.result import Step
-from fastdot.inversion.rounds import next_round
+from fastdot.inversion.rounds import all_rounds
 from fastdot.inversion.spectral.joint import Joint
 from fastdot.inversion.spectral.results import Logs, SpectralResults
 from fastdot.inversion.spectral.rounds import shared
@@ -45,6 +45,7 @@ def invert_spectral(
     checkpoint: storage.PathLike | None = None,
     executor: Executor | None = None,
     progress: Callable[[Step], None] | None = None,
+    watch: Callable[[Work], None] | None = None,
 ) -> SpectralResults:
     """Find one shape for all wavelengths, with its own values at each. The answer is a dict of `Result`.
 
@@ -54,8 +55,7 @@ def invert_spectral(
 
     The other arguments are `invert`'s, and hold at every wavelength.
     """
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function of one Step, not {type(progress).__name__}")
+    host = Host(executor, progress, watch)
     _check_wavelengths(data, media=media, reference=reference, mua_inside=mua_inside)
     options: dict[str, Any] = {
         "method": method,
@@ -72,26 +72,23 @@ def invert_spectral(
             jobs[nm] = Job.checked(media[nm], data[nm], plain, inside, start, narrow=True, **options)
     _check_together(jobs)
     jobs = _in_one_box(jobs)
-    results = _inverted(jobs, checkpoint, executor, progress)
+    results = _inverted(jobs, checkpoint, host)
     if any(job.view.leaks(results[nm]) for nm, job in jobs.items()):
-        return _inverted({nm: job.widened() for nm, job in jobs.items()}, None, executor, progress)
+        return _inverted({nm: job.widened() for nm, job in jobs.items()}, None, host)
     return results
 
 
-def _inverted(
-    jobs: Mapping[Any, Job],
-    checkpoint: storage.PathLike | None,
-    executor: Executor | None,
-    progress: Callable[[Step], None] | None,
-) -> SpectralResults:
+def _inverted(jobs: Mapping[Any, Job], checkpoint: storage.PathLike | None, host: Host) -> SpectralResults:
     problems, files, doubts = {}, {}, {}
     with serial_blas():
         for nm, job in jobs.items():
             with labelled(nm):
                 files[nm] = file = None if checkpoint is None else Checkpoint(checkpoint_at(checkpoint, nm), job)
-                problems[nm] = Problem(job, executor, progress, file.read() if file else None)
-                doubts[nm] = _doubts(problems[nm])
-        states = [_alone(problem, files[nm]) for nm, problem in problems.items()]
+                problems[nm] = Problem(job, host, file.read() if file else None)
+                doubts[nm], cautions = problems[nm].doubts()
+                for caution in cautions:
+                    warnings.warn(caution, stacklevel=1)
+        states = [all_rounds(problem, files[nm]) for nm, problem in problems.items()]
         states = shared(list(problems.values()), states) if len(states) > 1 else states
         joint = Joint.of(tuned(problem.fit(state)) for problem, state in zip(problems.values(), states, strict=True))
         posteriors, slots, covariance = joint.posteriors()
@@ -107,24 +104,6 @@ def _inverted(
 def checkpoint_at(checkpoint: storage.PathLike, nm: float) -> Path:
     path = storage.as_path(checkpoint)
     return path.parent / f"{path.stem}-{nm:g}nm{path.suffix}"
-
-
-def _doubts(problem: Problem) -> list[str]:
-    fine, level = problem.job.problem, problem.levels[0]
-    doubts = diagnose.geometry_doubts(fine.medium, fine.data.probe)
-    doubts = doubts or diagnose.doubts(level.medium, level.data, level.reference, problem.plain(0, level.medium))
-    for doubt in doubts or problem.cautions():
-        warnings.warn(doubt, stacklevel=1)
-    return doubts
-
-
-def _alone(problem: Problem, file: Checkpoint | None) -> Progress:
-    state = problem.progress
-    while state.phase not in ("done", "reported"):
-        state = next_round(problem, state)
-        if file:
-            file.write(state, problem.basis_for(state))
-    return state
 
 
 def _check_wavelengths(data: Any, **others: Any) -> None:
@@ -158,9 +137,8 @@ def _check_together(jobs: Mapping[Any, Job]) -> None:
 
 def _in_one_box(jobs: Mapping[Any, Job]) -> dict[Any, Job]:
     """The jobs in the part of the medium that any of their probes sees."""
-    whole = [job.widened() for job in jobs.values()]
-    boxed = {nm: job.narrowed(whole) for nm, job in zip(jobs, whole, strict=True)}
-    needed, grid = sum(job.memory() for job in boxed.values()), whole[0].problem.medium.grid
+    boxed = {nm: job.narrowed(jobs.values()) for nm, job in jobs.items()}
+    needed, grid = sum(job.memory() for job in boxed.values()), next(iter(jobs.values())).view.whole.grid
     memory.require(needed, f"inverting {len(jobs)} wavelengths", grid, ", or fewer wavelengths or optodes")
     return boxed
 

@@ -51,6 +51,7 @@ class Joint:
     """The sum of the fits' costs, with the functions' prior counted once."""
 
     fits: tuple[Fit, ...]
+    foresee = None
 
     @classmethod
     def of(cls, fits: Iterable[Fit]) -> "Joint":
@@ -66,6 +67,20 @@ class Joint:
         first = self.fits[0]
         shared = len(self.shape.functions) * first.models.level_set.free_count(self.shape)
         return Layout(shared, len(first.x) - shared, len(self.fits))
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.fits))
+
+    @property
+    def empty(self) -> bool:
+        return self.fits[0].empty
+
+    @property
+    def radius(self) -> float:
+        return self.fits[0].radius
+
+    def within(self, radius: float) -> "Joint":
+        return Joint.of(fit.within(radius) for fit in self.fits)
 
     def at(self, shapes: Iterable[Shape]) -> "Joint":
         return Joint.of(fit.at(shape) for fit, shape in zip(self.fits, shapes, strict=True))
@@ -93,7 +108,6 @@ class Joint:
     def structure(self) -> float:
         return sum(fit.structure for fit in self.fits)
 
-    @property
     def temperature(self) -> float:
         return 1 + sum(fit.temperature() - 1 for fit in self.fits)
 

@@ -121,7 +121,7 @@ def _with_summed_ball(joint: Joint) -> list[Shape] | None:
         gains -= step * gradient
         amounts.append(step * each.volume)
     best = int(np.argmax(gains))
-    if gains[best] - len(fits) < 2 * growth.WORTH * joint.temperature:  # noise alone gains 1 for each wavelength
+    if gains[best] - len(fits) < 2 * growth.WORTH * joint.temperature():  # noise alone gains 1 for each wavelength
         return None
     voxel, own = voxels[best], np.array(amounts)[:, best]
     volume = max(own.max() / (_FIRST_CONTRAST - 1), own.min() / (1 / _FIRST_CONTRAST - 1))

@@ -6,25 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastdot import tregs
 from fastdot.inversion import relinearize
-from fastdot.inversion.descent import HASTY, PATIENT, reliable, tuned
-from fastdot.inversion.fit import NOISE_LEVEL, Fit
+from fastdot.inversion.descent import HASTY, PATIENT, bout, reliable, tuned
+from fastdot.inversion.fit import Fit
 from fastdot.inversion.noise import KINDS, fitted_kinds
 from fastdot.inversion.plausibility import faint
 from fastdot.inversion.problem import Problem
 from fastdot.inversion.progress import Progress
-from fastdot.inversion.rounds import bridged
+from fastdot.inversion.rivals import BOUTS, contest, without
+from fastdot.inversion.rounds import CORRECTIONS, REFRAMINGS, bridged, finished
 from fastdot.inversion.spectral import rivals
 from fastdot.inversion.spectral.joint import Joint
 
 logger = logging.getLogger(__name__)
 
 _ROUNDS = 12  # of growth: several times what a fit takes that starts from the wavelengths' own
-_REFRAMINGS = 6  # in a row, as in one fit
-_BOUT, _BOUTS = 5, 3  # steps between two checks of the reduced models; and bouts for a rival that is closing in
-_WIDEST = 4.0  # the trust region, as in one fit
-_CORRECTIONS = 4
 
 
 def shared(problems: Sequence[Problem], states: Sequence[Progress]) -> list[Progress]:
@@ -75,10 +71,10 @@ def _settled(
     problems: Sequence[Problem], states: Sequence[Progress], joint: Joint, rng: np.random.Generator
 ) -> tuple[list[Progress], Joint]:
     """At rest, in frames that suit it."""
-    for _ in range(_REFRAMINGS):
+    for _ in range(REFRAMINGS):
         states = [_carried(*one) for one in zip(problems, states, joint.fits, strict=True)]
         joint, rested = _descend(problems, Joint.of(_fits(problems, states)), rng, PATIENT)
-        logger.debug("jointly: %s", "; ".join(map(str, joint.fits)))
+        logger.debug("jointly: %s", joint)
         if rested and all(_suits(*one) for one in zip(problems, states, joint.fits, strict=True)):
             break
     return list(states), joint
@@ -111,41 +107,34 @@ def _tuned(joint: Joint) -> Joint:
 
 
 def _descend(problems: Sequence[Problem], joint: Joint, rng: np.random.Generator, haste: float) -> tuple[Joint, bool]:
-    """One bout, and whether it came to rest. A step must gain what noise could, and `haste` of what is not noise."""
+    """One bout, and whether it came to rest."""
     fits = []
     for problem, fit in zip(problems, joint.fits, strict=True):
         sure = reliable(problem, tuned(fit, 1), rng)  # building the paper's basis takes steps of its own
         fits.append(sure if sure.shape is fit.shape else sure.at(fit.shape))
-    joint, radius = _tuned(Joint.of(fits)), 1.0
-    for _ in range(_BOUT if joint.fits[0].point.change.sites.size else 0):
-        least, before = joint.temperature + haste * joint.structure, joint
-        if not (move := tregs.advance(joint.trial, joint, radius, least / 4)):
-            return joint, True
-        joint, radius = _tuned(move.point), min(move.radius, _WIDEST)
+
+    def record(joint: Joint) -> None:
         for problem, fit in zip(problems, joint.fits, strict=True):
             problem.record(fit)
-        if max(2 * (joint.log_posterior - before.log_posterior), move.promise / 2) < least:
-            return joint, True
-    return joint, not joint.fits[0].point.change.sites.size
+
+    return bout(_tuned(Joint.of(fits).within(1.0)), haste, _tuned, record)
 
 
 def _winner(
     problems: Sequence[Problem], joint: Joint, offers: Iterable[rivals.Rival], rng: np.random.Generator
 ) -> Joint | None:
-    """The first rival that, after some steps, has more evidence."""
-    for shapes, claim in offers:
-        rival = joint.at(shapes)
-        for _ in range(_BOUTS):
-            before = rival.log_posterior
-            rival, rested = _descend(problems, rival, rng, HASTY)
-            worse = rival.layout.size <= joint.layout.size and _failing(problems, rival) > _failing(problems, joint)
-            lead = -np.inf if worse else rival.lead(joint, claim=claim)
-            logger.debug("a shared rival leads by %.4g: %s", lead, rival.fits[0])
-            if rested or (lead <= 0 and rival.log_posterior - before < -lead * joint.temperature):
-                break
-        if lead > 0:
-            return rival
-    return None
+    """The first rival that has more evidence. It goes on to its rest, since the next one is measured against it."""
+
+    def lead(rival: Joint, claim: bool) -> float:
+        worse = rival.layout.size <= joint.layout.size and _failing(problems, rival) > _failing(problems, joint)
+        return -np.inf if worse else rival.lead(joint, claim=claim)
+
+    fitted = ((joint.at(shapes), claim) for shapes, claim in offers)
+    found, rested = contest(joint, fitted, lambda rival: _descend(problems, rival, rng, HASTY), lead), False
+    for _ in range(BOUTS - 1):
+        if found and not rested:
+            found, rested = _descend(problems, found, rng, HASTY)
+    return found
 
 
 def _failing(problems: Sequence[Problem], joint: Joint) -> int:
@@ -177,8 +166,7 @@ def _pruned(problems: Sequence[Problem], joint: Joint, rng: np.random.Generator)
         joint = _winner(problems, joint, [rivals.other_scattering(joint)], rng) or joint
     joint = _leaner(joint)
     fits = joint.fits
-    papers = all(fit.noise.plain and (fit.only_noise or fit.sharp) for fit in fits)
-    follows = joint.shape.musp is None and bool(len(joint.shape.mua)) and not papers
+    follows = joint.shape.musp is None and bool(len(joint.shape.mua)) and not all(fit.is_papers for fit in fits)
     return joint if follows == joint.shape.follows else joint.at(replace(fit.shape, follows=follows) for fit in fits)
 
 
@@ -193,14 +181,9 @@ def _leaner(joint: Joint) -> Joint:
 
 
 def _without(fit: Fit, kind: str) -> Fit:
-    """The fit without a kind of nuisance, unless that is a drift or a field's mean, or the noise level is missed."""
-    kinds = fitted_kinds(fit.noise.scales)
-    if kind not in kinds or {"gains": fit.frame.errors.comparison.ratio, "bulk": "uneven" in kinds}.get(kind):
-        return fit
-    scales = fit.noise.scales.copy()
-    scales[:, KINDS[kind]] = 0
-    lesser = tuned(replace(fit, noise=replace(fit.noise, scales=scales)))
-    return fit if lesser.above_noise else lesser
+    """The fit without a kind of nuisance, unless it then misses the noise level."""
+    fewer = (tuned(rival.fit) for rival in without(fit, kind))
+    return next((lesser for lesser in fewer if not lesser.above_noise), fit)
 
 
 def _checked(
@@ -209,14 +192,12 @@ def _checked(
     """With the full models' misfits. Where only the model in use reached the noise level, that is corrected."""
     states = [replace(state, bridges=0) for state in states]
     states, joint = _rebridged(problems, states, joint, rng)
-    for left in range(_CORRECTIONS * problems[0].job.refine, -1, -1):
+    for left in range(CORRECTIONS * problems[0].job.refine, -1, -1):
         checks = [
             problem.check(state, fit, rng) for problem, state, fit in zip(problems, states, joint.fits, strict=True)
         ]
         missed = [
-            fit
-            for fit, (misfit, uncertainty, gap) in zip(joint.fits, checks, strict=True)
-            if left and gap and fit.frame.errors.has_sigma and fit.misfit <= NOISE_LEVEL < misfit + uncertainty
+            fit for fit, check in zip(joint.fits, checks, strict=True) if left and check.gap and check.belies(fit)
         ]
         if not missed:
             break
@@ -225,12 +206,8 @@ def _checked(
                 fit.models.reduced.extend(fit.point.change, rng)
         joint = _descend(problems, joint.at(fit.shape for fit in joint.fits), rng, 0.0)[0]
         states, joint = _rebridged(problems, states, joint, rng)
-    done = []
-    for problem, state, fit, check in zip(problems, states, joint.fits, checks, strict=True):
-        fit.models.kept, known = fit.point, replace(state.known, scales=fit.noise.scales)
-        state = replace(state, shape=fit.shape, estimates=known, phase="done", check=tuple(check))
-        done.append(replace(state, history=tuple(problem.history)))
-    return done
+    each = zip(problems, states, joint.fits, checks, strict=True)
+    return [replace(finished(state, fit, check), history=tuple(one.history)) for one, state, fit, check in each]
 
 
 def _rebridged(

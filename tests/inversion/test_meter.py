@@ -1,0 +1,32 @@
+"""What a watcher hears of the solves, and of the time that is left."""
+
+import pytest
+from scenes import strip
+
+import fastdot as fd
+from fastdot.forward.solves import Block
+from fastdot.inversion import meter
+
+
+def test_a_watcher_hears_of_every_solve_from_before_the_first_step():
+    case, heard = strip((24, 17, 6), spacing=0.2, optodes=40, frequencies=[100]), []
+    result = fd.invert(case.medium, case.data(), mua_inside=0.03, progress=heard.append, watch=heard.append)
+    works = [each for each in heard if isinstance(each, meter.Work)]
+    assert heard[0] is works[0] and works[-1].solves == result.cost.large_solves + result.cost.background_solves
+    left = [work.seconds_left for work in works if work.seconds_left is not None]
+    assert left[0] > 0 and works[-1].seconds <= result.cost.seconds
+
+
+def test_the_time_left_is_the_planned_solves_at_the_pace_of_the_largest_grid_so_far(monkeypatch):
+    clock, heard = iter([0, 0, 0, 2, 3, 43]), []
+    monkeypatch.setattr(meter.time, "perf_counter", lambda: next(clock))
+    hear = meter.Meter(heard.append, voxels=1000, planned=50)
+    for block in [(100, 0, 9, 0), (100, 1, 0, 10), (100, 1, 4, 6), (1000, 2, 0, 8), (1000, 2, 2, 6)]:
+        hear(Block(*block))
+    assert [work.seconds_left for work in heard] == [None, None, 6 * 0.5 + 50 * 5, 50 * 5, 46 * 10]
+
+
+def test_a_watcher_must_be_a_function():
+    case = strip()
+    with pytest.raises(fd.InputError, match="watch must be a function of one Work"):
+        fd.invert(case.medium, case.data(), watch=True)
