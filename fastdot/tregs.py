@@ -5,7 +5,7 @@ It needs only JᵀJ and Jᵀr, so that J is never stored whole.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ _WHOLE = 0.75  # of the radius is spent on undamped components
 _ACCEPT, _SHRINK, _EXPAND = 0.01, 0.25, 0.75  # gain ratios
 _BEND = 0.25  # of a step: a longer correction would need one of its own
 _THRIFT = 0.8  # of the gain that the whole radius promises
+_AHEAD = 3  # steps of a leap
 _RANK = 1e-14  # eigenvalues of JᵀJ under this share of the largest are rounding
 
 
@@ -55,18 +56,12 @@ class Move(Generic[AnyPoint]):
 
 
 def advance(
-    evaluate: Callable[[np.ndarray], AnyPoint | None],
-    point: AnyPoint,
-    radius: float,
-    least_gain: float,
-    foresee: Callable[[np.ndarray], AnyPoint | None] | None = None,
+    evaluate: Callable[[np.ndarray], AnyPoint | None], point: AnyPoint, radius: float, least_gain: float
 ) -> Move[AnyPoint] | None:
     """Take one accepted step, or none if no step promises to lower the cost by `least_gain`.
 
-    `evaluate` may refuse parameters by returning None. If a cheaper function can `foresee` it, a step is sought with
-    that, and only a good one is evaluated.
+    `evaluate` may refuse parameters by returning None.
     """
-    attempt = foresee or evaluate
     hessian, gradient, scale, pull = point.linearize()
     squares, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
     kept = np.flatnonzero(squares > _RANK * squares.max(initial=0))[::-1]
@@ -87,22 +82,55 @@ def advance(
             (factors, promised), reach = shorter, reach / 2
         step = -factors * components / singular
         length = float(np.linalg.norm(step))
-        trial = attempt(point.x + vectors @ step)
+        trial = evaluate(point.x + vectors @ step)
         if trial is not None and point.cost - trial.cost < _EXPAND * promised:
             # A straight step leaves a curved valley. Take out what it did beyond the linear model.
             excess = pull(trial) @ vectors / singular - (1 - factors) * components
             shares = _damped(singular**2, (excess / singular) ** 2, (_BEND * length) ** 2)
             hope = excess**2 @ (shares * (2 - shares))
             if hope > max(_SHRINK * promised, trial.cost - point.cost):
-                bent = attempt(trial.x - vectors @ (shares * excess / singular))
+                bent = evaluate(trial.x - vectors @ (shares * excess / singular))
                 trial = bent if bent is not None and bent.cost < trial.cost else trial
-        if foresee and trial is not None:
-            trial = evaluate(trial.x) if point.cost - trial.cost > _SHRINK * promised else None
         ratio = -1.0 if trial is None else (point.cost - trial.cost) / promised
         expands = ratio > _EXPAND and length > _WHOLE * radius
         radius = 2 * radius if expands else radius if ratio >= _SHRINK else length / 2
         if trial is not None and ratio > _ACCEPT:
             return Move(trial, radius, plan(2 * radius)[1])
+
+
+def leap(
+    evaluate: Callable[[np.ndarray], AnyPoint],
+    foresee: Callable[[np.ndarray], AnyPoint | None],
+    point: AnyPoint,
+    radius: float,
+    least_gain: float,
+) -> Move[AnyPoint] | None:
+    """The same for a costly function: a few steps on a cheap one that agrees with it near the point, then one look."""
+    steps = _AHEAD
+    while ahead := _ahead(foresee, point, radius, least_gain, steps):
+        trial = evaluate(ahead.point.x)
+        if (ratio := (point.cost - trial.cost) / (point.cost - ahead.point.cost)) > _ACCEPT:
+            return Move(trial, ahead.radius if ratio >= _SHRINK else ahead.radius / 2, ahead.promise)
+        steps, radius = 1, radius if steps > 1 else min(radius, ahead.radius) / 4
+    return None
+
+
+def _ahead(
+    foresee: Callable[[np.ndarray], AnyPoint | None],
+    point: AnyPoint,
+    radius: float,
+    least_gain: float,
+    steps: int,
+) -> Move[AnyPoint] | None:
+    """Up to so many steps. The radius does not follow them far down: they may be at rest where the truth is not."""
+    if not (first := advance(foresee, point, radius, least_gain)):
+        return None
+    last = first
+    for _ in range(steps - 1):
+        if not (further := advance(foresee, last.point, min(last.radius, 2 * radius), least_gain)):
+            break
+        last = further
+    return replace(last, radius=max(last.radius, first.radius / 2))
 
 
 def filter_factors(singular: np.ndarray, components: np.ndarray, critical: np.ndarray, radius: float) -> np.ndarray:

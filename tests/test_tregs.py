@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
-from fastdot.tregs import _DensePoint, advance, filter_factors, tregs
+from fastdot.tregs import _DensePoint, filter_factors, leap, tregs
 
 BARD = [0.14, 0.18, 0.22, 0.25, 0.29, 0.32, 0.35, 0.39, 0.37, 0.58, 0.73, 0.96, 1.34, 2.10, 4.39]
 
@@ -94,14 +94,21 @@ def test_a_step_keeps_within_the_radius_and_drops_no_critical_component(seed, ra
     assert np.linalg.norm(factors * components / singular) <= radius * (1 + 1e-5)
 
 
-def test_a_step_that_is_foreseen_is_evaluated_once():
+@pytest.mark.parametrize("error", [0, 3])
+def test_leaps_reach_the_root_with_fewer_evaluations_even_if_what_they_foresee_is_off(error):
     jac, calls = complex_step(rosenbrock), []
 
-    def at(x):
-        return _DensePoint(x, np.asarray(rosenbrock(x), float), jac)
+    def at(x, off=0):
+        return _DensePoint(x, np.asarray(rosenbrock(x), float) + off, jac)
 
-    point, radius, steps = at(np.array([-1.2, 1])), 10.0, 0
+    def foresee(x):
+        return at(x, error * np.sum((x - point.x) ** 2))
+
+    point, radius = at(np.array([-1.2, 1])), 1.0
     while point.cost > 1e-20:
-        move = advance(lambda x: calls.append(x) or at(x), point, radius, 0.0, foresee=at)
-        point, radius, steps = move.point, move.radius, steps + 1
-    assert len(calls) == steps < 40
+        move = leap(lambda x: calls.append(x) or at(x), foresee, point, radius, 1e-9 * point.cost)
+        assert move.point.cost < point.cost
+        point, radius = move.point, move.radius
+    plain = []
+    tregs(lambda x: plain.append(x) or rosenbrock(x), jac, [-1.2, 1], target=1e-20)
+    assert len(calls) < len(plain) / (1 if error else 2)

@@ -117,18 +117,22 @@ def tolerance(fit: Fit) -> float:
 
 def step(fit: AnyFit, least: float, record: Callable[[AnyFit], None]) -> tuple[AnyFit, float]:
     """One step of TREGS, if any promises enough; and what a generous one seemed to offer."""
-    if fit.empty or not (move := tregs.advance(fit.trial, fit, fit.radius, least / 4, fit.foresee)):
+    advance = partial(tregs.leap, fit.trial, foresee) if (foresee := fit.foresee) else partial(tregs.advance, fit.trial)
+    if fit.empty or not (move := advance(fit, fit.radius, least / 4)):
         return fit, 0.0
     record(move.point)
     return move.point.within(min(move.radius, _WIDEST)), move.promise
 
 
 def _first_basis(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
-    """The paper's recipe: sample the full model's first iterates, and interpolate there."""
+    """The paper's recipe: interpolate at the first iterates. They are foreseen, since a sample need not be exact."""
     assert fit.models.reduced
     reduced, samples = fit.models.reduced, [fit.point.change]
-    while len(samples) < problem.job.samples and (moved := step(fit, 0.0, problem.record)[0]) is not fit:
-        fit = tuned(moved)
+    foresee = fit.foresee
+    assert foresee
+    while len(samples) < problem.job.samples:
+        if move := tregs.advance(foresee, fit, fit.radius, fit.temperature()):
+            fit = move.point.within(min(move.radius, _WIDEST))
         samples.append(fit.point.change)
     before = problem.cost().large_solves
     for change in samples:

@@ -29,8 +29,8 @@ class Basis:
     def __len__(self) -> int:
         return len(self.vectors)
 
-    def extend(self, fields: np.ndarray, tolerance: float, rng: np.random.Generator) -> int:
-        """Add what V lacks of fields[voxel, column], above this share of a field. Returns the number added."""
+    def extend(self, fields: list[np.ndarray], tolerance: float, rng: np.random.Generator) -> int:
+        """Add what V lacks of some fields[voxel, column], above this share of a field. Returns the number added."""
         rows = candidate_rows(fields, self.vectors.dtype)
         new = new_directions(self.vectors, rows, tolerance, rng, _SKEW)
         if len(new):
@@ -81,7 +81,7 @@ class Basis:
     def _append(self, new: np.ndarray) -> None:
         old, order = len(self), len(self) + len(new)
         if order > len(self._room):  # spare rows take no memory until they are written
-            self._room = np.empty((2 * order, new.shape[1]), new.dtype)
+            self._room = np.empty((3 * order, new.shape[1]), new.dtype)
             self._room[:old] = self.vectors
         self._room[old:order] = new
         self.vectors = self._room[:order]
@@ -92,14 +92,16 @@ class Basis:
         np.negative(product, out=vector, casting="same_kind")
 
 
-def candidate_rows(fields: np.ndarray, precision: np.dtype) -> np.ndarray:
+def candidate_rows(blocks: list[np.ndarray], precision: np.dtype) -> np.ndarray:
     """Fields scaled to norm 1 as real rows, a complex one as two. Such a basis serves −ω as well as ω."""
-    norms = np.sqrt([float(np.vdot(field, field).real) or 1.0 for field in fields.T])[:, None]
-    parts = (fields.real, fields.imag) if fields.dtype.kind == "c" else (fields,)
-    rows = np.empty((len(norms), len(parts), len(fields)), precision)
-    for k, part in enumerate(parts):
-        np.multiply(part.T, (1 / norms).astype(part.dtype), out=rows[:, k])
-    return rows.reshape(-1, len(fields))
+    parts = []
+    for field in (field for block in blocks for field in block.T):
+        norm = float(np.vdot(field, field).real) ** 0.5 or 1.0
+        parts += [(field.real, norm), (field.imag, norm)] if field.dtype.kind == "c" else [(field, norm)]
+    rows = np.empty((len(parts), len(blocks[0])), precision)
+    for row, (part, norm) in zip(rows, parts, strict=True):
+        np.multiply(part, 1 / norm, out=row)
+    return rows
 
 
 def real_times(real: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The paper's reduced model Ψᵣ = CV (VᵀA(p)V)⁻¹ VᵀB, with the basis of its Algorithm 1 or 2."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ TOLERANCE = 1e-4
 
 # Only what the change adds to a solution is in single precision, whose rounding is then under that error.
 PRECISION: type = np.float32
+_AT_ONCE = 450  # fields: the range finder's work goes with what is new in a batch, and its memory with the batch
 
 
 class _Plain(NamedTuple):
@@ -55,7 +57,11 @@ class ProjectedModel:
 
     def extend(self, change: Change, rng: np.random.Generator) -> int:
         """Interpolate at one more sample. Returns the number of directions that it added."""
-        return sum(self.basis.extend(block.fields, TOLERANCE, rng) for block in self.candidates(change, rng))
+        blocks, before = self.candidates(change, rng), len(self.basis)
+        at_once = max(_AT_ONCE // max(self.directions or (self.full.sources.shape[0], self.full.detectors.shape[0])), 1)
+        while batch := [block.fields for block in islice(blocks, at_once)]:
+            self.basis.extend(batch, TOLERANCE, rng)
+        return len(self.basis) - before
 
     def evaluate(self, change: Change) -> Response:
         from scipy.linalg import lu_factor, lu_solve

@@ -44,18 +44,15 @@ class ScatteredModel:
         mixing = [signs(rng, len(side), min(_MIXTURES, len(side))) / np.sqrt(side + 1e-60)[:, None] for side in squares]
 
         def mixed(run: slice) -> list[np.ndarray]:
-            fields = read(run)
-            return [np.hstack([side @ by for side, by in zip(fields[k], mixing, strict=True)]) for k in ends]
+            plain = read(run)
+            return [np.hstack([side @ by for side, by in zip(plain[k], mixing, strict=True)]) for k in ends]
 
         everywhere = Reading(None, np.arange(full.sources.shape[1]), _TOLERANCE / 10, single=True, by_source=True)
-        spreading, added = full.system.operator.ends(change.sites).matrix(len(everywhere.voxels)), 0
+        spreading, fields = full.system.operator.ends(change.sites).matrix(len(everywhere.voxels)), []
         for k, parts in zip(ends, zip(*thread_map(mixed, runs), strict=True), strict=True):
-            induced = (np.concatenate(parts) * change.values[:, None]).T
-            sources = sparse.csr_array(induced) @ spreading
-            added += self.basis.extend(
-                full.system.solve(full.frequencies[k], sources, everywhere, change)[1], _TOLERANCE, rng
-            )
-        return added
+            sources = sparse.csr_array((np.concatenate(parts) * change.values[:, None]).T) @ spreading
+            fields.append(full.system.solve(full.frequencies[k], sources, everywhere, change)[1])
+        return self.basis.extend(fields, _TOLERANCE, rng)
 
     def evaluate(self, change: Change) -> Response:
         basis, read = self.basis, self._window.reader(change.sites)
