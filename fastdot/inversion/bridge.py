@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.forward.model import FullModel
+from fastdot.forward.model import FullModel, alike
 from fastdot.forward.sites import Change
 from fastdot.inversion.check import FIRST_DRAWS
 from fastdot.inversion.comparison import logarithm, quotient
 from fastdot.inversion.fit import Fit
-from fastdot.problem import Probe
+from fastdot.problem import Medium, Probe
 from fastdot.unknowns.levelset import LevelSet
 
 # Sources, and as many detectors, for each estimate. The second only adds how the defect has moved with the shape.
@@ -59,7 +59,7 @@ class Fine(NamedTuple):
             _log_ratio(self.full.background(), fit.models.full.background() * self.ratio),
             np.array(self.full.frequencies),
         )
-        kept = np.unique([frequencies.argmin(), frequencies.argmax()]) if attempt < TRUSTED else np.arange(len(plain))
+        kept = _solved_at(self.full.system.medium, frequencies, attempt)
         values = (values * np.exp(plain + self.defect[1]))[kept]
         rows, columns = (_telling(fit.signal[kept].swapaxes(0, axis), SKELETONS[attempt]) for axis in (1, 2))
         solved = [
@@ -77,16 +77,29 @@ class Fine(NamedTuple):
         return self.level_set.change(self.level_set.place(fit.shape))
 
 
-def planned(probe: Probe, attempt: int) -> int:
+def planned(medium: Medium, probe: Probe, attempt: int) -> int:
     """The real columns that the estimates from this one on, and the first check, solve at the least."""
-    parts, side = 1 + (np.sort(probe.frequencies_mhz) > 0), min(probe.shape[1:])
-    few, ends = side <= 2 * SKELETONS[0], parts[list({0, len(parts) - 1})].sum()
-    estimates = sum(side * parts.sum() if few else 2 * count * ends for count in SKELETONS[attempt:TRUSTED])
+    frequencies, side = probe.frequencies_mhz, min(probe.shape[1:])
+    parts, few = 1 + (frequencies > 0), side <= 2 * SKELETONS[0]
+    estimates = sum(
+        side * parts.sum() if few else 2 * SKELETONS[k] * parts[_solved_at(medium, frequencies, k)].sum()
+        for k in range(attempt, TRUSTED)
+    )
     return int(estimates + min(side, FIRST_DRAWS) * parts.sum())
+
+
+def _solved_at(medium: Medium, frequencies: np.ndarray, attempt: int) -> np.ndarray:
+    """Which frequencies an estimate solves at. What the highest cannot tell of those near it, the second adds."""
+    if attempt >= TRUSTED:
+        return np.arange(len(frequencies))
+    ends = np.unique([frequencies.argmin(), frequencies.argmax()])
+    return frequencies.argmax(keepdims=True) if not attempt and alike(medium, frequencies.tolist()) else ends
 
 
 def _at_all(frequencies: np.ndarray, kept: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """From some frequencies to all. An amplitude is even in the frequency, and a phase is odd."""
+    if len(kept) == 1 and frequencies[kept]:
+        return np.asarray(logs.real + 1j * logs.imag * (frequencies / frequencies[kept])[:, None, None])
     order = np.argsort(frequencies[kept])
     real, imaginary = (
         np.array(

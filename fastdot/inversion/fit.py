@@ -17,6 +17,7 @@ from fastdot.tregs import Linearization
 from fastdot.unknowns.shape import Shape
 
 NOISE_LEVEL = 1.1  # the paper's stop, in units of sigma
+NEAR = 2.0  # a fit under this may only lack a detail; above it, something else is wrong
 _AIM = 0.985 * NOISE_LEVEL  # a reduced model's misfit may be this far under the full model's
 
 MARGIN = 3.0  # the log evidence that each piece, function and kind of unknown must bring: odds of 20 to 1
@@ -274,7 +275,8 @@ class Fit:
     @property
     def wanting(self) -> float:
         """The fall of the cost that would reach a trusted sigma, which a detail need not pay for in evidence."""
-        return self.split.cost * (1 - (_AIM / self.misfit) ** 2) if self.frame.trusted and self.above_noise else np.inf
+        near = self.frame.trusted and self.above_noise and self.misfit < NEAR
+        return self.split.cost * (1 - (_AIM / self.misfit) ** 2) if near else np.inf
 
     @cached_property
     def errors(self) -> tuple[Variance, np.ndarray]:

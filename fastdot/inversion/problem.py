@@ -74,7 +74,7 @@ class Problem:
         self._moved: tuple[np.ndarray, FullModel] | None = None
         if watch := self._host.watch:
             bridges = self.levels[-1].medium is not job.problem.medium
-            columns = planned(job.problem.data.probe, self.progress.bridges) * bridges
+            columns = planned(job.problem.medium, job.problem.data.probe, self.progress.bridges) * bridges
             self._tally.hear = Meter(watch, job.problem.medium.grid.size, columns)
 
     def fit(self, progress: Progress) -> Fit:

@@ -6,14 +6,16 @@ import numpy as np
 
 from fastdot.inversion.check import Check
 from fastdot.inversion.comparison import squared_norm
-from fastdot.inversion.fit import NOISE_LEVEL, Fit
+from fastdot.inversion.fit import NEAR, NOISE_LEVEL, Fit
 from fastdot.inversion.job import Job
 from fastdot.inversion.plausibility import faint
 
 # Without a sigma: an RMS relative error that no working instrument and model leave, and one that needs no explanation.
 _HOPELESS, _NEGLIGIBLE = 0.3, 1e-3
 _SYSTEMATIC = 0.05  # and one that, with no reference, only noise may exceed
-_UNEXPLAINED = 0.4  # of how the data differ from the plain medium
+# Of how the data differ from the plain medium. With a given mua_inside it is less: a piece of the wrong sign, in the
+# wrong place, can explain two thirds.
+_UNEXPLAINED = {False: 0.4, True: 0.2}
 _HAZY = 0.1  # of the tissue
 
 
@@ -59,7 +61,7 @@ def failure(outcome: Outcome) -> str | None:
             f"like noise, so sigma may be about {misfit:.2g} times too small, or lack a floor. "
             "Correct it, or leave it out."
         )
-    if has_sigma and misfit < 2:
+    if has_sigma and misfit < NEAR:
         cause = "Sigma may leave out the model's own error, or the grid be too coarse."
         return f"The fit stalled at a misfit of {size}. {cause} {advice}"
     if has_sigma or misfit > _HOPELESS:
@@ -71,7 +73,8 @@ def failure(outcome: Outcome) -> str | None:
             f"they cannot be told from a background or a gain that is wrong. {advice}"
         )
     left = squared_norm(fit.residuals) / (outcome.plain_cost or 1)
-    systematic = left > _UNEXPLAINED or (job.problem.reference is None and misfit > _SYSTEMATIC)
+    systematic = left > _UNEXPLAINED[job.mua_inside is not None]
+    systematic |= job.problem.reference is None and misfit > _SYSTEMATIC
     if systematic and misfit > _NEGLIGIBLE and not fit.only_noise:
         return (
             f"The model cannot explain the data: it accounts for {max(1 - left, 0):.0%} of how they differ from the "
@@ -138,6 +141,8 @@ def _advice(job: Job) -> str:
         *["sigma"] * job.problem.has_sigma,
     ]
     advice = f"Check {', '.join(things)}, the optodes' positions and order, and the frequency."
+    if not job.refine and job.method != "full":
+        advice = f"The reduced model may be too coarse: try refine=True. {advice}"
     if job.problem.reference is None and "gains" not in job.unknown:
         advice += " If the data are not calibrated, give a reference, or add 'gains' to unknown."
     return advice + " Adding 'bulk' and 'uneven' to unknown fits the background." * ("bulk" not in job.unknown)

@@ -12,8 +12,6 @@ _AMG_LIMIT = 400
 class Algebraic:
     """BiCGStab, preconditioned by PyAMG's smoothed aggregation."""
 
-    windowed = False
-
     def __init__(self, stencil: Stencil) -> None:
         import pyamg
 
@@ -46,8 +44,6 @@ class Algebraic:
 
 class Direct:
     """SuperLU, ordered for a symmetric pattern."""
-
-    windowed = False
 
     def __init__(self, stencil: Stencil) -> None:
         from scipy.sparse.linalg import splu

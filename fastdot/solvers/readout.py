@@ -34,6 +34,10 @@ class Readout:
     def window(self) -> "Window":
         return Window(self, self._grid)
 
+    def sums(self, image: np.ndarray) -> np.ndarray:
+        """From the solution on the window."""
+        return np.asarray(self.sum @ image[self.window.summed])
+
     def first_goal(self, norm: float, wanted: np.ndarray) -> float:
         """The residual to aim at before any value is known, for a source of this norm."""
         return self.accuracy * norm * (_FIRST_GUESS if wanted.any() else 0.1 / GAIN)

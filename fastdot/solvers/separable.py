@@ -45,14 +45,16 @@ class Separable:
         rest.links[abs(rest.links) <= noise] = 0
         differs = (abs(rest.diagonal) > noise) | onto_voxels(rest.links != 0)
         box = around(differs) if differs.any() else whole((1, 1, 1))
-        self.windowed = self._alone is None and math.prod(extent(box)) <= _CONFINED_SHARE * differs.size
-        self._inverse = inverse = FastInverse(layers, np.float32 if single and not self.windowed else np.float64)
-        self._box = box = box if self.windowed else whole(inner.shape)
+        self._windowed = self._alone is None and math.prod(extent(box)) <= _CONFINED_SHARE * differs.size
+        self._inverse = inverse = FastInverse(layers, np.float32 if single and not self._windowed else np.float64)
+        self._box = box = box if self._windowed else whole(inner.shape)
+        back = np.argsort(self._order)
+        self.support = Patch(tuple(box[k] for k in back), differs[box].transpose(back)) if self._windowed else None
         self._worst = self._largest(rest, box)
-        iterates = differs.any() or not self.windowed
-        sweep = inverse.confined_sweep(box[0]) if self.windowed and iterates else inverse.sweep
+        iterates = differs.any() or not self._windowed
+        sweep = inverse.confined_sweep(box[0]) if self._windowed and iterates else inverse.sweep
         self._iteration = (
-            self._confined_to(box, rest if self.windowed else inner),
+            self._confined_to(box, rest if self._windowed else inner),
             (inverse.transform(box, forward=True), sweep, inverse.transform(box, forward=False)),
             limit if iterates else 0,
         )
@@ -73,11 +75,11 @@ class Separable:
         operator, transforms, limit = self._iteration
         (layers, rows, columns), inverse = extent(self._box), self._inverse
         values = layers * inverse.shape[1] * inverse.shape[2] * inverse.parts
-        price = values * ((4 if self.windowed else 3.5) + (rows + columns) / (10 if self.windowed else 20))
-        affordable = _HEAD_START * budget / price if self.windowed else budget / price - 1.5  # less the true residuals
+        price = values * ((4 if self._windowed else 3.5) + (rows + columns) / (10 if self._windowed else 20))
+        affordable = _HEAD_START * budget / price if self._windowed else budget / price - 1.5  # less the true residuals
         if not limit or not _FEWEST < affordable < _MOST:
             return not limit or affordable >= _MOST
-        box = whole((1, 1, 1) if self.windowed else self._grid)
+        box = whole((1, 1, 1) if self._windowed else self._grid)
         source = Patch.scatter(self._worst, np.ones(len(self._worst), self._dtype), self._grid)
         if self._alone is not None:
             image = np.zeros(self._grid, self._dtype)
@@ -131,7 +133,7 @@ class Separable:
         for into, part in zip(packed, parts, strict=True):
             into[:, 1:-1, :, :columns] = part
         flat = packed.reshape(len(parts), 3, (layers + 2) * rows * width)
-        return Operator(inverse.field(stencil.diagonal[box]), flat, width, self.windowed)
+        return Operator(inverse.field(stencil.diagonal[box]), flat, width, self._windowed)
 
     def _pass(self, field: Patch, source: Patch, tolerance: float, iterate: bool) -> float:
         if self._alone is None:
@@ -148,7 +150,7 @@ class Separable:
     def _checked_pass(self, field: Patch, source: Patch, tolerance: float, iterate: bool) -> float:
         if not (norm := source.norm()):
             return 0.0
-        reach = _REACH[self._inverse.precision] if iterate and not self.windowed else 0.0
+        reach = _REACH[self._inverse.precision] if iterate and not self._windowed else 0.0
         tolerance = max(tolerance / norm, reach)
         left, count = self._linked_pass(field, source, tolerance, self._iteration if iterate else None)
         if not left <= tolerance:
@@ -167,7 +169,7 @@ class Separable:
         except IndexError:
             work = self._workspace()
         scales = 1 / norm, norm / self._size
-        if self.windowed or iteration is None:
+        if self._windowed or iteration is None:
             out, given = self._end(work, field, forward=False), self._end(work, source, forward=True)
             on_box = iteration or (*self._iteration[:2], 0)
             left, count = confined_pass(out, given, scales, self._inverse.sweep, work.buffers, on_box, tolerance)

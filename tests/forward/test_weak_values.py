@@ -47,3 +47,18 @@ def test_each_value_is_right_to_a_millionth_of_itself(kind, ndim, frequency, sol
         probe = fd.Probe(source, medium.grid.positions(voxels), frequency)
         values = fd.simulate(medium, probe, solver=solver).values[0, :, 0]
         np.testing.assert_allclose(values, field[voxels], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*(light fades|diffusion|under the surface)")
+@pytest.mark.parametrize("seed", range(12))
+def test_so_it_is_beside_a_piece_of_any_contrast_wherever_that_lies(seed):
+    """The iteration is confined to the piece, and stops once the detectors could not tell."""
+    grid, rng = fd.Grid((20, 18, 16), 2.0), np.random.default_rng(seed)
+    centre = rng.uniform(0, 1, 3) * grid.sides
+    piece = sum((axis - at) ** 2 for axis, at in zip(grid.centres(), centre, strict=True)) < rng.uniform(2, 11) ** 2
+    mua, musp = 0.03 * [0, 3, 40][seed % 3], [1, 0.1, 1, 4][seed % 4]
+    medium, frequency = fd.Medium(grid, np.where(piece, mua, 0.03), np.where(piece, musp, 1.0)), 400 * (seed % 2)
+    source, *voxels = np.r_[rng.choice(grid.size, 40, replace=False), np.flatnonzero(piece)[0]]
+    field = refined_solve(fd.assemble(medium, frequency), (np.arange(grid.size) == source) / grid.voxel_volume)
+    probe = fd.Probe(grid.positions(source), grid.positions(np.array(voxels)), frequency)
+    np.testing.assert_allclose(fd.simulate(medium, probe, solver="separable").values[0, :, 0], field[voxels], rtol=1e-6)

@@ -57,7 +57,7 @@ def test_a_killed_run_goes_on_without_repeating_a_round(tmp_path):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"method": method} for method in METHODS),
+        *({"method": method, "start": "lattice" if method == "full" else "auto"} for method in METHODS),
         {"reference": CASE.reference(), "start": "lattice", "mua_inside": 0.03},
         {"case": strip((17, 17, 5), (43, 20, 5), optodes=90, spacing=2.0)},
     ],

@@ -16,12 +16,12 @@ DATA = CASE.data()
 
 def test_a_starved_model_reports_its_true_misfit_and_no_success():
     case = paper_case(voxels=16, optodes=8)
-    starved = {"method": "randomized", "samples": 1, "directions": 8, "refine": False, "start": "lattice"}
+    starved = {"method": "randomized", "samples": 1, "directions": 24, "refine": False, "start": "lattice"}
     result = fd.invert(case.medium, case.data, mua_inside=case.mua_inside, **starved)
     true = true_misfit(case.medium, case.data, result)
     assert result.misfit == pytest.approx(true, rel=0.03) and result.history[-1].misfit != pytest.approx(true, rel=0.1)
     assert not result.success and "refine=True" in result.message
-    assert result.cost.basis_solves == 3 * 16
+    assert result.cost.basis_solves == 3 * 48
 
 
 def test_refining_rescues_a_starved_model():
@@ -49,7 +49,7 @@ def test_a_sigma_ten_times_too_small_is_named():
 def test_a_wrong_background_that_may_not_be_fitted_ends_soon_and_is_named(data, factor):
     result = fd.invert(replace(CASE.medium, mua=factor * CASE.medium.mua), data, unknown=["shape"])
     assert not result.success and "background's mua" in result.message
-    assert len(result.history) < 40
+    assert len(result.history) < rounds.STEPS / 3
 
 
 @pytest.mark.parametrize("gain", [1.2, 1e6])
@@ -58,11 +58,12 @@ def test_uncalibrated_data_are_told_to_get_a_reference(gain):
     assert not result.success and "give a reference" in result.message
 
 
-def test_a_contrast_of_the_wrong_sign_is_not_passed_off_as_a_plain_medium():
-    scans = {"data": without_sigma(DATA), "reference": without_sigma(CASE.reference())}
-    assert not fd.invert(CASE.medium, DATA, mua_inside=0.003).success
-    message = fd.invert(CASE.medium, **scans, mua_inside=0.003).message
-    assert "not noise" in message
+@pytest.mark.parametrize("ball", [(24, 17, 6), (30, 12, 5), (40, 22, 7)])
+def test_a_contrast_of_the_wrong_sign_is_not_passed_off_as_a_plain_medium(ball):
+    case = strip(ball)
+    scans = {"data": without_sigma(case.data()), "reference": without_sigma(case.reference())}
+    assert not fd.invert(case.medium, case.data(), mua_inside=0.003).success
+    assert "not noise" in fd.invert(case.medium, **scans, mua_inside=0.003).message
 
 
 def test_an_inclusion_far_below_the_noise_is_not_found():
@@ -80,7 +81,7 @@ def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
 
 
 def test_a_start_that_leads_nowhere_gives_way_to_one_from_the_data_and_says_so(monkeypatch):
-    fills_the_box = {"mua_inside": 0.03, "start": [1, 0.1, 0.5, 0.3]}
+    fills_the_box = {"mua_inside": 0.03, "start": [2, 0.1, 0.5, 0.3]}
     result = fd.invert(CASE.medium, DATA, **fills_the_box)
     assert result.success and CASE.dice(result) > 0.9 and "started over" in result.message
     monkeypatch.setattr(rivals, "afresh", lambda *_: None)
