@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from fastdot.forward import optodes
-from fastdot.forward.sites import NO_VOXELS, Change
+from fastdot.forward.sites import NO_VOXELS, Change, Ends
 from fastdot.forward.solves import Reading, System
 from fastdot.problem import Medium, Probe
 
@@ -33,6 +33,15 @@ class Response:
     values: np.ndarray
     fields: Callable[[np.ndarray], FieldReader]
     holds: Callable[[np.ndarray], bool] = lambda _: True
+
+
+def reader(fields: Fields, ends: Ends) -> FieldReader:
+    return lambda run: [(ends.read(z, run), ends.read(y, run)) for z, y in fields]
+
+
+def joined(parts: list[Fields]) -> Fields:
+    """From the fields on each of some runs of sites to those on all."""
+    return [(np.vstack([z for z, _ in each]), np.vstack([y for _, y in each])) for each in zip(*parts, strict=True)]
 
 
 class Model(Protocol):
@@ -88,8 +97,7 @@ class FullModel:
             else:
                 voxels = ends.voxels
                 sides = [self.solve(change, voxels, adjoint=side)[1] for side in (True, False)]
-            ends = ends.among(voxels)
-            return lambda run: [(ends.read(z, run), ends.read(y, run)) for z, y in zip(*sides, strict=True)]
+            return reader(list(zip(*sides, strict=True)), ends.among(voxels))
 
         return Response(values, fields, holds)
 

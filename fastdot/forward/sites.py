@@ -51,21 +51,26 @@ class Ends(NamedTuple):
     @property
     def voxels(self) -> np.ndarray:
         """All that are read, in ascending order."""
-        return np.unique(np.r_[self.here, self.there[self.there >= 0]])
+        voxels = np.concatenate([self.here, self.there[self.there >= 0]])
+        return voxels if (voxels[1:] > voxels[:-1]).all() else np.unique(voxels)
 
     def among(self, kept: np.ndarray) -> "Ends":
         """The same, for a field that holds only these ascending voxels."""
         there = np.where(self.there < 0, -1, np.searchsorted(kept, self.there))
         return Ends(np.searchsorted(kept, self.here), there, self.scales)
 
-    def read(self, fields: np.ndarray, run: slice | np.ndarray = slice(None), axis: int = 0) -> np.ndarray:
-        """F·fields for a run of the sites, where `axis` is that of the voxels."""
-        out, there = fields.take(self.here[run], axis), self.there[run]
+    def through(self, slots: np.ndarray) -> "Ends":
+        """The same, for a field that holds each voxel in its slot."""
+        return Ends(slots[self.here], np.where(self.there < 0, -1, slots[self.there]), self.scales)
+
+    def read(self, fields: np.ndarray, run: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """F·fields[voxel, column] for a run of the sites."""
+        out, there = fields.take(self.here[run], 0), self.there[run]
         if (across := np.flatnonzero(there >= 0)).size:
             which = slice(across[0], None) if across[0] + len(across) == len(there) else across
-            out.swapaxes(0, axis)[which] -= fields.take(there[which], axis).swapaxes(0, axis)
+            out[which] -= fields.take(there[which], 0)
         if self.scales is not None:
-            out.swapaxes(axis, -1)[...] *= self.scales[run].astype(out.real.dtype)
+            out.T[...] *= self.scales[run].astype(out.real.dtype)
         return out
 
     def matrix(self, size: int) -> sparse.csr_array:

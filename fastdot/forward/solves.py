@@ -99,7 +99,7 @@ class _Batch:
 
     def solver(self, operator: Operator) -> Solver:
         stencil = operator.stencil(self.frequency_mhz, self.change)
-        return Solver(stencil, self.equation.solver, room=memory.installed() * _WORKING_SHARE)
+        return Solver(stencil, self.equation.solver, room=lambda: memory.installed() * _WORKING_SHARE)
 
 
 class _Worker:
@@ -207,6 +207,10 @@ class System:
         else:
             self.tally.background += count
         return values, fields
+
+    def sums(self, sources: sparse.csr_array) -> bool:
+        """Whether these sources' plain fields need no solve."""
+        return bool(self._box and Modal.of(self._box, 0, sources))
 
     def _summed(
         self, batch: _Batch, sources: sparse.csr_array, wanted: np.ndarray, fields: np.ndarray

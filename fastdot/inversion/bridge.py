@@ -93,7 +93,7 @@ def _solved_at(medium: Medium, frequencies: np.ndarray, attempt: int) -> np.ndar
     if attempt >= TRUSTED:
         return np.arange(len(frequencies))
     ends = np.unique([frequencies.argmin(), frequencies.argmax()])
-    return frequencies.argmax(keepdims=True) if not attempt and alike(medium, frequencies.tolist()) else ends
+    return np.array([frequencies.argmax()]) if not attempt and alike(medium, frequencies.tolist()) else ends
 
 
 def _at_all(frequencies: np.ndarray, kept: np.ndarray, logs: np.ndarray) -> np.ndarray:

@@ -63,6 +63,7 @@ class Marginal:
 
     def __init__(self, design: Design, dense: np.ndarray, gains: np.ndarray) -> None:
         self.design, self._dense, self._gains = design, dense[:, None], gains[:, :, None]
+        self._empty = not (dense.size or gains.size)
         self._first = _inverse_root(design.normal * self._gains * gains[:, None])
         self._mixed = (self._first @ (design.cross * self._gains * dense)).reshape(gains.size, len(dense))
         self._second, live = np.eye(len(dense)), np.flatnonzero(dense)
@@ -82,7 +83,7 @@ class Marginal:
     def curvature(self, rows: np.ndarray) -> np.ndarray:
         """Jᵀ(I + BBᵀ)⁻¹J."""
         rows = rows.astype(float)
-        return rows.T @ rows - sum(half.T @ half for half in self._halves(rows))
+        return rows.T @ rows - sum(half.T @ half for half in (() if self._empty else self._halves(rows)))
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The share of each nuisance's prior variance that the data leave."""
@@ -90,6 +91,8 @@ class Marginal:
         return np.sum(self._second**2, axis=0), np.sum(self._first**2, axis=1) + np.sum(through**2, axis=2)
 
     def _split(self, columns: np.ndarray) -> Split:
+        if self._empty:
+            return Split(columns[:0], np.zeros((len(self._gains), 0, columns.shape[1])), columns)
         design, (first, second) = self.design, self._halves(columns)
         dense = self._second.T @ second
         gains = self._first.swapaxes(1, 2) @ (first - self._mixed @ dense).reshape(
@@ -106,6 +109,8 @@ class Marginal:
 
 def _inverse_root(gram: np.ndarray, less: np.ndarray | float = 0.0) -> np.ndarray:
     """L⁻¹ for LLᵀ = I + gram − less, of one matrix or a stack."""
+    if not gram.size:
+        return gram
     matrix, diagonal = gram - less, np.arange(gram.shape[-1])
     matrix[..., diagonal, diagonal] += 1 + _RIDGE * gram[..., diagonal, diagonal]
     return _inverse_cholesky(matrix)

@@ -104,11 +104,15 @@ class Frame:
         self.goal = as_parts(logs - linear.effect(0 * linear.point) if linear.point.any() else logs)
         self.offsets = self._offsets(logs, turns) if gains else None
         self._importance = (self.weights * (abs(signal) if signal.any() else 1)) ** 2
+        self._last: tuple[np.ndarray, bool, np.ndarray] | None = None  # tuning asks for the same values many times
 
     def differences(self, values: np.ndarray, gains: bool) -> np.ndarray:
         """What the nuisances and the errors must make up, on the design's rows."""
-        goal = self.goal - self.offsets if gains else self.goal
-        return (goal - as_parts(logarithm(values / self.pivot))).ravel()[self.design.rows] * self.design.weights
+        if self._last is None or self._last[0] is not values or self._last[1] != gains:
+            goal = self.goal - self.offsets if gains else self.goal
+            rows = (goal - as_parts(logarithm(values / self.pivot))).ravel()[self.design.rows] * self.design.weights
+            self._last = values, gains, rows
+        return self._last[2]
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """From the design's rows to complex [frequency, detector, source]."""

@@ -1,9 +1,12 @@
 """A real, orthonormal, one-sided basis V, and the operator projected onto it."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from fastdot.forward.operator import Operator
-from fastdot.forward.sites import Change
+from fastdot.forward.sites import Change, Ends
 from fastdot.reduction.range_finder import inner_products, new_directions
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
@@ -21,6 +24,7 @@ class Basis:
             static = inner_products(applied, vectors)
             static = (static + static.T) / 2
         self.static = static
+        self._forget()
 
     @classmethod
     def empty(cls, operator: Operator, precision: type) -> "Basis":
@@ -51,12 +55,13 @@ class Basis:
 
     def project(self, change: Change, precision: type) -> np.ndarray:
         """VᵀΔV, from the rows that changed. BLAS forms a matrix times its own transpose in half the time."""
+        read = self.reader(self.operator.ends(change.sites))
 
         def part(run: slice) -> list[np.ndarray]:
             values, total = change.values[run], np.zeros(self.static.shape, precision)
             for sign, add in ((1, np.add), (-1, np.subtract)):
                 if (own := sign * values > 0).any():
-                    rows = self.rows(change.sites[run][own])
+                    rows = read(run.start + np.flatnonzero(own))
                     rows = np.multiply(rows, np.sqrt(sign * values[own, None]), dtype=precision)
                     add(total, rows.T @ rows, out=total)
             return [total]
@@ -74,9 +79,17 @@ class Basis:
             self._mass = mass
         return self._mass
 
-    def rows(self, sites: np.ndarray) -> np.ndarray:
-        """FV, as [site, direction]."""
-        return self.operator.ends(sites).read(self.vectors, axis=1).T
+    def reader(self, ends: Ends) -> Callable[[slice | np.ndarray], np.ndarray]:
+        """FV for a run of these ends, as [site, direction]. Gathering a voxel is slow, so it is then kept as a row."""
+        voxels = ends.voxels
+        if (new := voxels[self._slots[voxels] < 0]).size:
+            self._slots[new] = len(self._rows) + np.arange(len(new))
+            self._rows = np.concatenate([self._rows, np.ascontiguousarray(self.vectors.take(new, axis=1).T)])
+        return partial(ends.through(self._slots).read, self._rows)
+
+    def _forget(self) -> None:
+        self._slots = np.full(self.vectors.shape[1], -1, np.int32)
+        self._rows: np.ndarray = np.empty((0, len(self)), self.vectors.dtype)
 
     def _append(self, new: np.ndarray) -> None:
         old, order = len(self), len(self) + len(new)
@@ -85,6 +98,7 @@ class Basis:
             self._room[:old] = self.vectors
         self._room[old:order] = new
         self.vectors = self._room[:order]
+        self._forget()
 
     def _apply_in_place(self, vector: np.ndarray) -> None:
         product = np.zeros(len(vector))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastdot.forward.model import FieldReader, Fields, FullModel, Response
+from fastdot.forward.model import FieldReader, Fields, FullModel, Response, joined
 from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs
@@ -81,9 +81,14 @@ class ProjectedModel:
         values, solutions = zip(*(solved[k] for k in np.argsort(order)), strict=True)
         self.full.system.tally.small += sum(x.shape[1] for x in solutions)
 
-        def fields(sites: np.ndarray) -> Fields:
-            rows: np.ndarray = basis.rows(sites)[:, : len(projected)].astype(PRECISION)
-            return [(both[:, :split], both[:, split:]) for both in (real_times(rows, x) for x in solutions)]
+        def fields(sites: np.ndarray) -> FieldReader:
+            directions = basis.reader(self.full.system.operator.ends(sites))
+
+            def formed(run: slice | np.ndarray) -> Fields:
+                rows: np.ndarray = directions(run)[:, : len(projected)].astype(PRECISION)
+                return [(both[:, :split], both[:, split:]) for both in (real_times(rows, x) for x in solutions)]
+
+            return formed
 
         return Response(np.array(values), _Formed(fields).reader)
 
@@ -106,19 +111,14 @@ class ProjectedModel:
 class _Formed:
     """A response's fields, each formed once: a step asks for much the same sites several times."""
 
-    def __init__(self, form: Callable[[np.ndarray], Fields]) -> None:
+    def __init__(self, form: Callable[[np.ndarray], FieldReader]) -> None:
         self._form = form
         self._sites, self._fields = NO_VOXELS, list[tuple[np.ndarray, np.ndarray]]()
 
     def reader(self, sites: np.ndarray) -> FieldReader:
         if (new := np.setdiff1d(sites, self._sites)).size or not self._fields:
-            parts = [self._fields] * bool(self._fields) + thread_map(
-                lambda run: self._form(new[run]), chunks(len(new), 1024)
-            )
-            self._sites = np.r_[self._sites, new]
-            self._fields = [
-                (np.vstack([z for z, _ in each]), np.vstack([y for _, y in each])) for each in zip(*parts, strict=True)
-            ]
+            parts = [self._fields] * bool(self._fields) + thread_map(self._form(new), chunks(len(new), 1024))
+            self._sites, self._fields = np.r_[self._sites, new], joined(parts)
         order, fields = np.argsort(self._sites), self._fields
         places = order[np.searchsorted(self._sites, sites, sorter=order)]
         return lambda run: [(z.take(places[run], 0), y.take(places[run], 0)) for z, y in fields]

@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike
-from fastdot.forward.sites import NO_VOXELS, Change
+from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined, reader
+from fastdot.forward.sites import NO_VOXELS, Change, Ends
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs
 from fastdot.reduction.window import Window
@@ -38,7 +38,8 @@ class ScatteredModel:
         full, count = self.full, len(change.sites)
         ends = [int(np.argmax(full.frequencies))]
         ends += [] if alike(full.system.medium, full.frequencies) else [int(np.argmin(full.frequencies))]
-        read, runs = self._window.reader(change.sites), chunks(count, _CHUNK)
+        sites = full.system.operator.ends(change.sites)
+        read, runs = self._window.reader(sites), chunks(count, _CHUNK)
         # Every optode counts alike, however little of its light reaches the inclusion.
         squares = thread_sum(lambda run: [abs(change.values[run]) @ abs(side) ** 2 for side in read(run)[0]], runs)
         mixing = [signs(rng, len(side), min(_MIXTURES, len(side))) / np.sqrt(side + 1e-60)[:, None] for side in squares]
@@ -47,18 +48,19 @@ class ScatteredModel:
             plain = read(run)
             return [np.hstack([side @ by for side, by in zip(plain[k], mixing, strict=True)]) for k in ends]
 
-        everywhere = Reading(None, np.arange(full.sources.shape[1]), _TOLERANCE / 10, single=True, by_source=True)
-        spreading, fields = full.system.operator.ends(change.sites).matrix(len(everywhere.voxels)), []
+        everywhere = Reading(None, np.arange(full.sources.shape[1]), _TOLERANCE, single=True, by_source=True)
+        spreading, fields = sites.matrix(len(everywhere.voxels)), []
         for k, parts in zip(ends, zip(*thread_map(mixed, runs), strict=True), strict=True):
             sources = sparse.csr_array((np.concatenate(parts) * change.values[:, None]).T) @ spreading
             fields.append(full.system.solve(full.frequencies[k], sources, everywhere, change)[1])
         return self.basis.extend(fields, _TOLERANCE, rng)
 
     def evaluate(self, change: Change) -> Response:
-        basis, read = self.basis, self._window.reader(change.sites)
+        basis, operator = self.basis, self.full.system.operator
+        read, directions = self._window.reader(ends := operator.ends(change.sites)), basis.reader(ends)
 
         def products(run: slice) -> list[np.ndarray]:
-            delta, rows = change.values[run, None].astype(np.float32), basis.rows(change.sites[run])
+            delta, rows = change.values[run, None].astype(np.float32), directions(run)
             weighted = (rows * delta).T
             terms = [weighted @ rows]
             for z, y in read(run):
@@ -79,17 +81,25 @@ class ScatteredModel:
                 [side.astype(np.complex64 if side.dtype.kind == "c" else np.float32) for side in both] for both in sides
             ]
 
-        def fields(sites: np.ndarray) -> FieldReader:
-            background, both = self._window.reader(sites), weights()
+        def on(ends: Ends) -> FieldReader:
+            background, directions, both = self._window.reader(ends), basis.reader(ends), weights()
 
             def total(run: slice | np.ndarray) -> Fields:
-                rows, found = basis.rows(sites[run])[:, :order], background(run)
+                rows, found = directions(run)[:, :order], background(run)
                 for sides, by in zip(found, both, strict=True):
                     for side, weight in zip(sides, by, strict=True):
                         side -= real_times(rows, weight)
                 return found
 
             return total
+
+        def fields(sites: np.ndarray) -> FieldReader:
+            """Where faces share their voxels, each voxel's fields are formed only once."""
+            ends = operator.ends(sites)
+            if 2 * len(voxels := ends.voxels) >= len(sites):
+                return on(ends)
+            formed = joined(thread_map(on(Ends.of(operator.medium.grid, voxels)), chunks(len(voxels), _CHUNK)))
+            return reader(formed, ends.among(voxels))
 
         return Response(values, fields)
 

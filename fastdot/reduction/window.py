@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from fastdot.forward import memory
-from fastdot.forward.model import FieldReader, Fields, FullModel
+from fastdot.forward.model import FieldReader, Fields, FullModel, reader
 from fastdot.forward.sites import Change, Ends
 from fastdot.problem import Grid
 
@@ -23,31 +23,34 @@ def bytes_per_voxel(frequencies_mhz: list[float], optodes: int) -> int:
 class Window:
     """Z₀ and Y₀ around the inclusion. It moves when the inclusion leaves it.
 
-    `survey` holds lone voxels throughout the tissue, which are always kept.
+    `survey` holds lone voxels throughout the tissue, which are kept too: from the start or, where fields are sums and
+    need no solve, once they are asked for.
     """
 
     def __init__(self, full: FullModel, survey: np.ndarray) -> None:
         self._full, self._grid = full, full.system.medium.grid
-        self._survey = survey
-        self._slots = np.full(self._grid.size + 1, -1, np.int32)  # the last maps −1 to itself
+        self._survey, self._surveys = survey, not full.system.sums(full.sources)
+        self._slots = np.full(self._grid.size, -1, np.int32)
         self._fields: Fields = []
         self._margin = MARGIN * self._grid.sides.max()
 
-    def reader(self, sites: np.ndarray) -> FieldReader:
-        ends = self._full.system.operator.ends(sites)
+    def reader(self, ends: Ends) -> FieldReader:
         if not self._fields or (self._slots[np.r_[ends.here, ends.there[ends.there >= 0]]] < 0).any():
             self._move(ends.voxels)
-        fields, slots = self._fields, Ends(self._slots[ends.here], self._slots[ends.there], ends.scales)
-        return lambda run: [(slots.read(z, run), slots.read(y, run)) for z, y in fields]
+        return reader(self._fields, ends.through(self._slots))
 
     def _move(self, voxels: np.ndarray) -> None:
         full, grid = self._full, self._grid
         size = bytes_per_voxel(full.frequencies, full.sources.shape[0] + full.detectors.shape[0])
         wanted = full.system.operator.inside.flatten()
         if np.count_nonzero(wanted) * size > WHOLE_BYTES:
-            wanted &= near(grid, np.setdiff1d(voxels, self._survey), self._margin)
-            wanted[self._survey] = wanted[voxels] = True
-            self._margin *= 1.25  # a shape that has left once is on its way
+            if (own := np.setdiff1d(voxels, self._survey)).size:
+                wanted &= near(grid, own, self._margin)
+                self._margin *= 1.25  # a shape that has left once is on its way
+            else:
+                wanted, self._surveys = self._slots >= 0, True
+            wanted[self._survey] |= self._surveys
+            wanted[voxels] = True
         kept = np.flatnonzero(wanted)
         memory.require(len(kept) * size, "keeping the fields around this inclusion", grid, ", or fewer optodes")
         logger.info("solving the background, and keeping it on %d voxels", len(kept))

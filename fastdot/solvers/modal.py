@@ -5,30 +5,20 @@ and those in one row share the transform along that row too.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from fastdot.kernels.matmul import padded
+from fastdot.kernels.modal import Rows, Sources, sum_modes
 from fastdot.solvers.layers import Layers, nearest_layers, onto_voxels
 from fastdot.solvers.stencil import Stencil
-from fastdot.solvers.threads import runs, thread_map
+from fastdot.solvers.threads import chunks, thread_map
 
 _SAME = 1e-13  # a relative difference that is rounding
 _NOISE = 1e-14  # of a layer's strongest field: what rounding leaves in the rest of that layer
 _SHARING = 4  # optodes for each depth, under which solves are as quick
-_CACHED = 2**17  # numbers in one product
-
-
-class _Slab(NamedTuple):
-    """Some of the wanted voxels, in one layer: their `places` among all, and where they are in the block of `rows`
-    and `columns`."""
-
-    layer: int
-    rows: np.ndarray
-    columns: np.ndarray
-    within: np.ndarray
-    places: np.ndarray
+_WORK = 2**19  # numbers in the rows of one task
 
 
 class Layered:
@@ -75,34 +65,25 @@ class Modal:
         summed, places = np.unique(rows.indices, return_inverse=True)
         weights = sparse.csr_array((rows.data, places, rows.indptr), shape=(rows.shape[0], len(summed)))
         at_rows = np.empty((len(summed), fields.shape[1]), self._layers.excess.dtype)
-        slabs = [self._slabs(each, fields.shape[1]) for each in (summed, voxels)]
+        read, kept = self._rows(summed), self._rows(voxels)
         for sources in _groups(self._factors[0]):
             modes = self._swept(self._factors[0][sources[0]])
-            self._fill(modes, sources, slabs[0], at_rows)
+            self._fill(modes, sources, read, at_rows)
             strengths = self._factors[2][sources].sum(axis=1)
-            noise = (
-                _NOISE
-                * strengths
-                * abs(modes[list({slab.layer for slab in slabs[0]})]).mean(axis=(1, 2)).max(initial=0)
-            )
+            noise = _NOISE * strengths * abs(modes[np.unique(read.layers)]).mean(axis=(1, 2)).max(initial=0)
             drowned = accuracy * abs(weights @ at_rows[:, sources]) < np.outer(abs(weights).sum(axis=1), noise)
             if (drowned & wanted[:, sources]).any():
                 return None
-            self._fill(modes, sources, slabs[1], fields)
+            self._fill(modes, sources, kept, fields)
         return np.asarray(weights @ at_rows)
 
-    def _slabs(self, voxels: np.ndarray, sources: int) -> list[_Slab]:
-        shape, slabs = self._layers.shape, []
+    def _rows(self, voxels: np.ndarray) -> Rows:
+        shape = self._layers.shape
         places = np.unravel_index(voxels, np.take(shape, np.argsort(self._axes)))
         layer, row, column = (places[axis] for axis in self._axes)
-        order = np.argsort(layer * shape[1] + row, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(layer[order])) + 1) if voxels.size else ():
-            (rows, down), (columns, along) = (np.unique(each[own], return_inverse=True) for each in (row, column))
-            for run in runs(len(rows), max(_CACHED // (sources * shape[2]), 1)):
-                part = slice(*np.searchsorted(down, [run.start, run.stop]))
-                within = (down[part] - run.start) * len(columns) + along[part]
-                slabs.append(_Slab(layer[own[0]], rows[run], columns, within, own[part]))
-        return slabs
+        order = np.argsort(keys := layer * shape[1] + row, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        return Rows(layer[order[starts]], row[order[starts]], np.r_[starts, len(order)], column[order], order)
 
     def _swept(self, profile: np.ndarray) -> np.ndarray:
         """For each mode, the field through the layers of a source with this profile."""
@@ -115,21 +96,27 @@ class Modal:
             modes[k] -= links[k] * pivots[k] * modes[k + 1]
         return modes
 
-    def _fill(self, modes: np.ndarray, sources: np.ndarray, slabs: list[_Slab], out: np.ndarray) -> None:
+    def _fill(self, modes: np.ndarray, sources: np.ndarray, wanted: Rows, out: np.ndarray) -> None:
         groups, parts = _groups(self._factors[1][sources]), modes.itemsize // 8
         group = np.repeat(np.arange(len(groups)), list(map(len, groups)))[np.argsort(np.concatenate(groups))]
-        down = self._factors[1][sources[[own[0] for own in groups]]] @ self._down
-        along = np.repeat((self._factors[2][sources] @ self._along).T, parts, axis=1)
+        part = np.tile(np.arange(parts), len(sources))
+        weights = Sources(
+            self._factors[1][sources[[own[0] for own in groups]]] @ self._down,
+            _padded(np.repeat((self._factors[2][sources] @ self._along).T, parts, axis=1)),
+            np.column_stack([group.repeat(parts), part]).astype(np.uint32),
+            (parts * sources.repeat(parts) + part).astype(np.uint32),
+            np.uint32(parts),
+        )
+        vectors = np.ascontiguousarray(self._down), np.ascontiguousarray(self._along)
+        given = out.view(out.real.dtype), _padded(modes.view(float)), vectors, weights, wanted
+        runs = chunks(len(wanted.rows), _WORK // weights.along.size + 1)
+        thread_map(lambda run: sum_modes(*given, run.start, run.stop), runs)
 
-        def fill(slab: _Slab) -> None:
-            mixing = (self._down[slab.rows, None] * down).reshape(-1, down.shape[1])
-            lines = (mixing @ modes[slab.layer].view(float)).view(modes.dtype).reshape(len(slab.rows), len(down), -1)
-            lines = np.ascontiguousarray(lines.swapaxes(1, 2)).take(group, axis=2).view(float)  # [row, mode, source]
-            lines *= along
-            found = (self._along[slab.columns] @ lines).view(modes.dtype).reshape(-1, len(sources))
-            out[slab.places if len(sources) == out.shape[1] else np.ix_(slab.places, sources)] = found[slab.within]
 
-        thread_map(fill, slabs)
+def _padded(array: np.ndarray) -> np.ndarray:
+    wider = np.zeros((*array.shape[:-1], padded(array.shape[-1], float)))
+    wider[..., : array.shape[-1]] = array
+    return wider
 
 
 def _groups(factor: np.ndarray) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ PASSES = 10
 SETTLED = 1e-10  # a true residual that stalls under this share of the source holds rounding alone
 _ROUNDING = 1e-15  # the transforms' error in every voxel, as a share of the peak field
 _PROBES, _SAFETY = 2, 10.0  # random residuals that show a sum's gain; and what it is multiplied by, for being so few
+SHELTERED_VOXELS = 100_000  # on a smaller grid, finding that out costs more than the iterations that it saves
 _DIMMING = 10.0  # a confined change seldom makes a value smaller by more
 
 
@@ -101,7 +102,9 @@ class Refined:
         self, method: Confinable, part: np.ndarray, source: Patch, readout: Readout, wanted: np.ndarray
     ) -> bool:
         """Fill the window only as well as the sums need, which lie far from the residual; or leave it 0."""
-        if readout.voxels.size or not wanted.any() or not (gains := self._gains(method, readout)[wanted]).all():
+        if readout.voxels.size or not wanted.any() or self._stencil.diagonal.size < SHELTERED_VOXELS:
+            return False
+        if not (gains := self._gains(method, readout)[wanted]).all():
             return False
         window, usual = Patch(readout.window.box, part), readout.first_goal(source.norm(), wanted)
 

@@ -50,9 +50,9 @@ def check_solver(name: object) -> None:
 
 
 class Solver:
-    """The methods for one stencil, each set up when first needed. All threads' vectors should fit in `room` bytes."""
+    """The methods for one stencil, each set up when first needed. All threads' vectors should fit in `room()` bytes."""
 
-    def __init__(self, stencil: Stencil, name: str = "auto", room: float = math.inf) -> None:
+    def __init__(self, stencil: Stencil, name: str = "auto", room: Callable[[], float] = lambda: math.inf) -> None:
         self.stencil, self._name, self._room = stencil, name, room
         self._lock, self._methods, self._failures = threading.Lock(), dict[str, Method](), dict[str, str]()
         self._choices = dict[tuple[int, bool], bool]()
@@ -89,7 +89,7 @@ class Solver:
     def _build(self, name: str) -> Method:
         stencil = self.stencil
         if name == "multigrid":
-            return Multigrid(stencil, self._linked, self._room / core_count())
+            return Multigrid(stencil, self._linked, self._room() / core_count())
         if name == "separable":
             return Refined(stencil, Separable(stencil, _PATIENCE))
         if name == "separable in double precision":

@@ -1,6 +1,6 @@
 """Spreading work over this machine's cores.
 
-Threads live for one call only, so nothing is left in a forked child that waits for a thread it lacks.
+Threads live only as long as the outermost `serial_blas`, and a forked child forgets those that it lacks.
 """
 
 import os
@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from fastdot.solvers.quotas import usable_cores
@@ -38,13 +39,18 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
         except BaseException as error:
             errors.append(error)
 
-    others = [threading.Thread(target=work) for _ in range(min(core_count(), len(tasks)) - 1)]
     with serial_blas():
-        for thread in others:
-            thread.start()
-        work()
-        for thread in others:
-            thread.join()
+        helpers = [_hold.helper() for _ in range(min(core_count(), len(tasks)) - 1)]
+        try:
+            for helper in helpers:
+                helper.tasks.put(work)
+            work()
+            while helpers:
+                helpers[-1].done.get()
+                _hold.idle.append(helpers.pop())
+        finally:
+            for helper in helpers:
+                helper.tasks.put(None)
     if errors:
         raise errors[0]
     return answers
@@ -70,18 +76,36 @@ def thread_sum(function: Callable[[Item], list[Any]], items: list[Item]) -> list
     return total
 
 
-class _BlasHold:
+class _Helper:
+    """A thread that waits for tasks, until it is given None. Starting one for each would cost as much as small ones."""
+
+    def __init__(self) -> None:
+        self.tasks, self.done = SimpleQueue[Callable[[], None] | None](), SimpleQueue[None]()
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self) -> None:
+        while task := self.tasks.get():
+            task()
+            del task  # and with it the arrays that it holds
+            self.done.put(None)
+
+
+class _Hold:
     """BLAS's thread count belongs to the process, so the first holder lowers it and the last restores it."""
 
     def __init__(self) -> None:
-        self.lock, self.holders = threading.Lock(), 0
+        self.lock, self.holders, self.idle = threading.Lock(), 0, list[_Helper]()
         self.limits: Any = None
 
+    def helper(self) -> _Helper:
+        with self.lock:
+            return self.idle.pop() if self.idle else _Helper()
+
     def after_fork(self) -> None:
-        self.lock = threading.Lock()
+        self.lock, self.idle = threading.Lock(), []
 
 
-_hold = _BlasHold()
+_hold = _Hold()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_hold.after_fork)
 
@@ -107,3 +131,5 @@ def serial_blas() -> Iterator[None]:
             _hold.holders -= 1
             if not _hold.holders:
                 _hold.limits.restore_original_limits()
+                while _hold.idle:
+                    _hold.idle.pop().tasks.put(None)

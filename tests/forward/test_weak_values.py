@@ -7,6 +7,7 @@ import pytest
 from exact import refined_solve
 
 import fastdot as fd
+from fastdot.solvers import refinement
 
 KINDS = ("uniform", "absorber", "rough", "layered", "curved")
 
@@ -51,8 +52,9 @@ def test_each_value_is_right_to_a_millionth_of_itself(kind, ndim, frequency, sol
 
 @pytest.mark.filterwarnings("ignore:.*(light fades|diffusion|under the surface)")
 @pytest.mark.parametrize("seed", range(12))
-def test_so_it_is_beside_a_piece_of_any_contrast_wherever_that_lies(seed):
+def test_so_it_is_beside_a_piece_of_any_contrast_wherever_that_lies(seed, monkeypatch):
     """The iteration is confined to the piece, and stops once the detectors could not tell."""
+    monkeypatch.setattr(refinement, "SHELTERED_VOXELS", 0)
     grid, rng = fd.Grid((20, 18, 16), 2.0), np.random.default_rng(seed)
     centre = rng.uniform(0, 1, 3) * grid.sides
     piece = sum((axis - at) ** 2 for axis, at in zip(grid.centres(), centre, strict=True)) < rng.uniform(2, 11) ** 2

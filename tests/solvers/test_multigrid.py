@@ -140,7 +140,8 @@ def test_pairs_that_are_not_wanted_cost_no_iterations(cycles):
 
 def test_fewer_columns_go_into_a_block_where_memory_is_short():
     stencil = Stencil.from_sparse(body(ball(12, 12, 12)), (12, 12, 12))
-    assert [Solver(stencil, "multigrid", room).plan(64, paired=True).width for room in (1e9, 1e3)] == [8, 2]
+    solvers = [Solver(stencil, "multigrid", room) for room in (lambda: 1e9, lambda: 1e3)]
+    assert [solver.plan(64, paired=True).width for solver in solvers] == [8, 2]
 
 
 def test_a_multigrid_that_runs_out_of_iterations_says_so_and_auto_goes_on(monkeypatch, caplog):
