@@ -27,7 +27,7 @@ def demo(console: Console, out: Path) -> bool:
     """Find a simulated tumour and cyst in uneven tissue, and draw them beside the truth."""
     folder.check(out, outputs.result_files(out))
     console.note("Simulating a scan of a tumour and a cyst, and finding them. A first run also compiles the kernels.")
-    scan, result = run_demo(console.step)
+    scan, result = run_demo(console.step, console.work)
     lines = [summaries.of_result(result, scan.truth), *summaries.of_lesions(scan.lesions), summaries.of_inputs()]
     _report(console, out, result, lines, scan.tissue, scan.truth)
     return result.success

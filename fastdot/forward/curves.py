@@ -27,7 +27,7 @@ from fastdot.problem.checks import instance
 from fastdot.problem.curves import checked_times
 from fastdot.problem.medium import LIGHT_SPEED
 from fastdot.solvers.layers import onto_voxels
-from fastdot.solvers.threads import core_count, serial_blas, thread_map
+from fastdot.solvers.threads import serial_blas, thread_map
 
 _TOLERANCE = 1e-14  # the series ends before its coefficients are this small
 _ROUNDING = 2e-15  # of the largest term of a sum
@@ -51,7 +51,8 @@ def simulate_curves(
     instance(medium, "medium", Medium)
     probe, times, grid = Probe(sources, detectors, 0), checked_times(times_ns), medium.grid
     wanted = checked_pairs(pairs, probe)
-    needed = (_VOXEL_BYTES + _THREAD_BYTES * core_count()) * grid.size + _COUNT_BYTES * len(times) * wanted.size
+    threads = memory.threads(grid, -(-min(wanted.shape) // COLUMNS), _VOXEL_BYTES, _THREAD_BYTES)
+    needed = (_VOXEL_BYTES + _THREAD_BYTES * threads) * grid.size + _COUNT_BYTES * len(times) * wanted.size
     memory.require(needed, "simulating these curves", grid, ", or fewer times or optodes")
     operator = checked_system(medium, probe, wanted, solver="auto", executor=None).operator
     used, counts = Used.of(operator, probe, wanted), np.full((len(times), *wanted.shape), np.nan)
@@ -72,7 +73,8 @@ def simulate_curves(
                 faint += int(np.count_nonzero(own & blurred.any(axis=0)))
             return faint
 
-        faint = sum(thread_map(fill, np.split(np.arange(len(across)), range(COLUMNS, len(across), COLUMNS))))
+        blocks = np.split(np.arange(len(across)), range(COLUMNS, len(across), COLUMNS))
+        faint = sum(thread_map(fill, blocks, threads))
     if faint:
         warnings.warn(
             f"{faint} curves are so faint at these times that rounding blurs them above 1e-4 of their peaks. "

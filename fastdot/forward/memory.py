@@ -1,4 +1,4 @@
-"""Refusing, before any work, a job that cannot fit into memory."""
+"""Fitting a job into memory by using fewer threads, or refusing it before any work."""
 
 import os
 
@@ -12,6 +12,8 @@ MATRIX_BYTES = 330
 _SOLVER_BYTES = 300
 _THREAD_BYTES = 130
 _VALUE_BYTES = 48
+_THREADS_SHARE = 0.75  # of the memory that the threads' common arrays leave
+_TRIFLE = 2**24  # bytes, for which the limits are not worth reading
 
 
 def installed() -> float:
@@ -32,6 +34,14 @@ def allowance() -> tuple[float, str]:
     return limits[words], f"{words} {_size(limits[words])}"
 
 
+def threads(grid: Grid, tasks: int, common: int = _SOLVER_BYTES, each: int = _THREAD_BYTES) -> int:
+    """How many threads so many tasks get, if they take these bytes a voxel in `common`, and `each` for itself."""
+    wanted = min(core_count(), tasks)
+    if wanted * each * grid.size < _TRIFLE:
+        return wanted
+    return int(max(min(wanted, _THREADS_SHARE * (installed() / grid.size - common) / each), 1))
+
+
 def simulation_bytes(grid: Grid, probe: Probe, *, both_kinds: bool = False) -> float:
     """What `simulate` needs: one solver, a few fields for each thread that gets an optode, and the values.
 
@@ -45,8 +55,8 @@ def simulation_bytes(grid: Grid, probe: Probe, *, both_kinds: bool = False) -> f
             f"the values of {sources:,} sources × {detectors:,} detectors × {frequencies:,} frequencies need about "
             f"{_size(for_values)} of memory, and {stated}. Use fewer optodes or frequencies."
         )
-    threads = min(core_count(), sources + detectors if both_kinds else min(sources, detectors))
-    return float(grid.size) * (_SOLVER_BYTES + _THREAD_BYTES * threads) + for_values
+    count = threads(grid, sources + detectors if both_kinds else min(sources, detectors))
+    return float(grid.size) * (_SOLVER_BYTES + _THREAD_BYTES * count) + for_values
 
 
 def require(needed: float, job: str, grid: Grid, advice: str = "") -> None:

@@ -200,7 +200,8 @@ class System:
             with serial_blas():
                 worker = _Worker(batch, self._solver(batch))
                 blocks = blocks if self._executor else worker.plan.blocks(min(most, _BLOCK_VOXELS // voxels + 1))
-                thread_map(lambda block: keep(block, worker.solve(sources[block], wanted[block])), blocks)
+                threads = memory.threads(self.medium.grid, len(blocks))
+                thread_map(lambda block: keep(block, worker.solve(sources[block], wanted[block])), blocks, threads)
         values[~wanted.T] = np.nan
         if batch.change.sites.size:
             self.tally.large += count

@@ -24,8 +24,11 @@ def core_count() -> int:
     return usable_cores()
 
 
-def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-    """Apply a function that releases the GIL to each item. An error, or Ctrl-C, stops the items not begun."""
+def thread_map(function: Callable[[Item], Answer], items: Iterable[Item], threads: int | None = None) -> list[Answer]:
+    """Apply a function that releases the GIL to each item, on so many threads or on all cores.
+
+    An error, or Ctrl-C, stops the items not begun.
+    """
     tasks = list(items)
     answers: list[Any] = [None] * len(tasks)
     waiting, errors = iter(range(len(tasks))), list[BaseException]()
@@ -40,7 +43,7 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
             errors.append(error)
 
     with serial_blas():
-        helpers = [_hold.helper() for _ in range(min(core_count(), len(tasks)) - 1)]
+        helpers = [_hold.helper() for _ in range(min(threads or core_count(), len(tasks)) - 1)]
         try:
             for helper in helpers:
                 helper.tasks.put(work)

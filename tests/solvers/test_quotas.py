@@ -1,7 +1,9 @@
 import os
 import subprocess
 import sys
+import threading
 
+import numpy as np
 import pytest
 
 import fastdot as fd
@@ -73,6 +75,20 @@ def test_only_the_threads_that_get_an_optode_are_counted(monkeypatch):
         return memory.simulation_bytes(fd.Grid((10, 10), 1.0), probe, **options)
 
     assert needed(1) < needed(2) == needed(128) < needed(7, both_kinds=True) == needed(128, both_kinds=True)
+
+
+def test_many_cores_and_little_memory_give_fewer_threads_and_no_refusal(monkeypatch):
+    medium = fd.Medium(fd.Grid((40, 40, 40), 1.0), 0.01, 1.0)
+    probe = fd.Probe([(8 + x, 20, 0) for x in range(24)], [(8 + x, 20, 40) for x in range(24)], 0)
+    mua = np.random.default_rng(0).uniform(0.009, 0.011, medium.grid.shape)
+    expected, solving = fd.simulate(medium, probe, mua=mua, solver="separable").values, set()
+    monkeypatch.setenv("FASTDOT_THREADS", "24")  # which would take 0.2 GiB
+    monkeypatch.setenv("FASTDOT_MEMORY_GIB", "0.045")
+    progress = lambda done, _: done and solving.add(threading.current_thread())  # noqa: E731
+    assert np.allclose(
+        fd.simulate(medium, probe, mua=mua, solver="separable", progress=progress).values, expected, 1e-9, 0
+    )
+    assert 1 <= len(solving) <= 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux says how much is mapped")
