@@ -13,11 +13,16 @@ from fastdot.studies.anatomy import labelled_head
 
 RTOL = 1e-10
 SMOKE = bool(os.environ.get("FASTDOT_BENCH_SMOKE"))  # tiny cases, which show only that the benchmarks run
+LONG = bool(os.environ.get("FASTDOT_BENCH_LONG"))  # 256³, and all of the scoreboard's seeds
 DATA = Path(os.environ.get("FASTDOT_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
 
 def sized(usual, tiny):
     return tiny if SMOKE else usual
+
+
+def seeds(long, usual):
+    return range(1 if SMOKE else long if LONG else usual)
 
 
 def peer(name):

@@ -1,14 +1,16 @@
 """Whole inversions of the paper's case."""
 
 import multiprocessing
+import os
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import fastdot as fd
 from fastdot.studies.phantoms import dice, paper_case
 
-from .common import pyamg_seconds, sized, yardstick
+from .common import LONG, SMOKE, pyamg_seconds, sized, yardstick
 
 PAPER, MILLION = sized((32, 15, 3), (16, 3, 1)), sized((100, 15, 3), (18, 3, 1))
 
@@ -26,19 +28,31 @@ def warm_up():
     invert(case_of((16, 3, 2)))
 
 
-def _measure(size):
-    warm_up()
+def _apart(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 2**30
+
+
+def _simulated(size):
     case = case_of(size)
-    result = invert(case)
+    return case.medium, case.data, case.mua_inside, case.truth, _peak()
+
+
+def _inverted(medium, data, mua_inside, truth, simulating):
+    warm_up()
+    result = fd.invert(medium, data, mua_inside=mua_inside)
     assert result.success, result.message
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": result.cost.seconds, "GiB": peak / 2**30, "dice": dice(result.inclusion, case.truth)}
+    figures = {"seconds": result.cost.seconds, "large solves": result.cost.large_solves, "GiB": _peak()}
+    return figures | {"GiB to simulate": simulating, "dice": dice(result.inclusion, truth)}
 
 
 def measure(size):
-    """In a new process, whose peak memory includes simulating the data."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-        return pool.submit(_measure, size).result()
+    """The data are simulated in one new process, and inverted in another. Each has its own peak memory."""
+    return _apart(_inverted, *_apart(_simulated, size))
 
 
 class Default:
@@ -62,18 +76,38 @@ class Default:
     def track_pyamg_solves(self, noise):
         return min(invert(self.case).cost.seconds for _ in range(3)) / pyamg_seconds(*yardstick(PAPER[0])[:2])
 
+    def track_gain_of_all_cores(self, noise):
+        with mock.patch.dict(os.environ, FASTDOT_THREADS="1"):
+            alone = min(invert(self.case).cost.seconds for _ in range(2))
+        return alone / min(invert(self.case).cost.seconds for _ in range(2))
+
     track_large_solves.unit, track_pyamg_solves.unit = "solves", "PyAMG solves"
+    track_gain_of_all_cores.unit = "times as fast"
+
+
+class PapersLoop:
+    """The paper's methods from its lattice, with 8 × 8 optodes a face: small enough for `asv profile`."""
+
+    params, param_names = ["full", "randomized"], ["method"]
+    number, repeat, rounds, warmup_time = 1, 1, 1, 0
+
+    def setup(self, method):
+        warm_up()
+        self.case = case_of(sized((32, 8, 3), PAPER))
+
+    def time_invert(self, method):
+        invert(self.case, method=method, start="lattice", directions=25)
 
 
 class Methods:
-    """All four from the paper's lattice, with 8 × 8 optodes a face. `fastdot paper` runs them in full."""
+    """The paper's three on its cup, by default settings. `fastdot paper` runs them from its lattice."""
 
-    params, param_names = ["adaptive", "full", "interpolatory", "randomized"], ["method"]
+    params, param_names, timeout = ["full", "interpolatory", "randomized"], ["method"], 1800
 
     def setup_cache(self):
         warm_up()
-        case = case_of(sized((32, 8, 3), PAPER))
-        return {method: invert(case, method=method, start="lattice", directions=25).cost for method in self.params}
+        case = case_of(PAPER)
+        return {method: invert(case, method=method).cost for method in self.params}
 
     def track_seconds(self, costs, method):
         return costs[method].seconds
@@ -106,15 +140,32 @@ class Growth:
         return measured[large][what] / measured[small][what]
 
 
-class MillionVoxels:
-    params, param_names = ["seconds", "PyAMG solves", "GiB", "dice"], ["figure"]
-    unit, timeout = "", 1800
+class _Large:
+    """A PyAMG solve is one at 100³."""
 
-    def setup_cache(self):
-        figures = measure(MILLION)
-        return figures | {
-            "PyAMG solves": figures["seconds"] / pyamg_seconds(*yardstick(MILLION[0])[:2], columns=(112, 0))
-        }
+    params, param_names = ["seconds", "PyAMG solves", "large solves", "GiB", "GiB to simulate", "dice"], ["figure"]
+    unit, timeout = "", 3600
+
+    def measured(self, size):
+        figures = measure(size)
+        unit = pyamg_seconds(*yardstick(MILLION[0])[:2], columns=(112, 0))
+        return figures | {"PyAMG solves": figures["seconds"] / unit}
+
+    def setup(self, figures, figure):
+        if figures is None:
+            raise NotImplementedError("set FASTDOT_BENCH_LONG")
 
     def track_figure(self, figures, figure):
         return figures[figure]
+
+
+class MillionVoxels(_Large):
+    def setup_cache(self):
+        return self.measured(MILLION)
+
+
+class Workstation(_Large):
+    """256³, with 64 + 64 optodes."""
+
+    def setup_cache(self):
+        return self.measured((256, 8, 3)) if LONG and not SMOKE else None

@@ -1,15 +1,23 @@
 """The compiled loops on one core, and how near they come to what that core can do."""
 
+import os
+from unittest import mock
+
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from threadpoolctl import threadpool_limits
 
 import fastdot as fd
+from fastdot.forward.operator import Operator
+from fastdot.forward.sites import Change
 from fastdot.kernels.matmul import aligned_zeros, matmul
-from fastdot.kernels.projection import project_change
 from fastdot.kernels.separable import ascend, descend
+from fastdot.reduction.basis import Basis
+from fastdot.reduction.projected import PRECISION
 from fastdot.solvers.fast_inverse import FastInverse
 from fastdot.solvers.layers import nearest_layers, onto_voxels
 from fastdot.solvers.stencil import Stencil, whole
+from fastdot.solvers.threads import serial_blas
 from fastdot.unknowns.levelset import LevelSet
 from fastdot.unknowns.shape import Shape
 
@@ -103,18 +111,27 @@ class LevelSetKernels:
         self.level_set.derivatives(self.placed, np.float32)
 
 
-class Projection:
-    """VᵀA(p)V from 3000 changed rows, for an adaptive basis and for one of the paper's."""
+class ReducedStep:
+    """One of the paper's models: VᵀΔV from 3000 changed rows, and the small solves for 450 optodes at one frequency."""
 
-    params, param_names = sized([150, 1300], [40]), ["order"]
+    params, param_names = ["projection", "solves"], ["part"]
     unit = "% of BLAS's rate"
 
-    def setup(self, order):
-        self.basis, self.out = np.ones((order, 8000), np.float32 if order < 500 else float), np.zeros((order, order))
-        self.time_projection(order)
+    def setup(self, part):
+        order, rng = sized(1300, 40), np.random.default_rng(0)
+        operator = Operator(fd.Medium(fd.Grid((20, 20, 20), 2.0), 0.01, 1.0))
+        self.basis = Basis(operator, np.linalg.qr(rng.standard_normal((8000, order)))[0].T.copy())
+        self.change, self.given = Change(np.arange(3000), np.full(3000, 0.01)), np.ones((order, 450), np.complex64)
+        self.flops = {"projection": 3000 * order**2, "solves": 8 * (order / 3 + 450) * order**2}[part]
+        self.time_part(part)
 
-    def time_projection(self, order):
-        project_change(self.out, self.basis, np.arange(3000), np.full(3000, -1), np.ones(3000))
+    def time_part(self, part):
+        with mock.patch.dict(os.environ, FASTDOT_THREADS="1"), serial_blas():
+            if part == "projection":
+                self.basis.project(self.change, PRECISION)
+            else:
+                factors = lu_factor(self.basis.matrix(100, 0.0, PRECISION).T, True, check_finite=False)
+                lu_solve(factors, self.given, check_finite=False)
 
-    def track_rate(self, order):
-        return share_of_blas(3000 * order**2, seconds(self.time_projection, order, repeat=5), self.basis.dtype)
+    def track_rate(self, part):
+        return share_of_blas(self.flops, seconds(self.time_part, part, repeat=5), PRECISION)

@@ -1,4 +1,4 @@
-"""How right the default inversion is, on data from other models. The figures are those of docs/methods.md."""
+"""How right the default inversion is, on data from other models. With FASTDOT_BENCH_LONG, docs/methods.md's figures."""
 
 import sys
 from pathlib import Path
@@ -10,7 +10,7 @@ from fastdot.studies.anatomy import breast_scan, cortex_scan
 from fastdot.studies.phantoms import NOISE_KINDS, SHAPES, dice, paper_case
 from fastdot.studies.scans import RECIPES, tissue_scan
 
-from .common import SMOKE, peer, public, pyamg_seconds, sized, yardstick
+from .common import SMOKE, peer, public, pyamg_seconds, seeds, sized, yardstick
 from .inversion import warm_up
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
@@ -49,9 +49,9 @@ def judged(scan):
 class _Scans(_Board):
     params = ["share solved", "median Dice", "share of intervals that hold", "median high/low", "median PyAMG solves"]
 
-    def scored(self, seeds, **options):
+    def scored(self, turns, **options):
         warm_up()
-        cases = sized([(name, FIRST_SEED + k) for name in SCANS for k in range(seeds)], [(SCANS[4], FIRST_SEED)])
+        cases = sized([(name, FIRST_SEED + k) for name in SCANS for k in turns], [(SCANS[4], FIRST_SEED)])
         solved, overlaps, times, intervals = zip(
             *(judged(tissue_scan(n, seed=s, **options)) for n, s in cases), strict=True
         )
@@ -63,12 +63,12 @@ class _Scans(_Board):
 
 class Transmission(_Scans):
     def setup_cache(self):
-        return self.scored(15)
+        return self.scored(seeds(15, 2))
 
 
 class Reflection(_Scans):
     def setup_cache(self):
-        return self.scored(3, reflection=True)
+        return self.scored(seeds(3, 1), reflection=True)
 
 
 class Empty(_Board):
@@ -77,7 +77,7 @@ class Empty(_Board):
     params = ["share of successes with no piece"]
 
     def setup_cache(self):
-        scans = (tissue_scan("nothing", seed=FIRST_SEED + k) for k in range(sized(100, 1)))
+        scans = (tissue_scan("nothing", seed=FIRST_SEED + k) for k in seeds(100, 6))
         return {self.params[0]: np.mean([judged(scan)[0] for scan in scans])}
 
 
@@ -158,7 +158,7 @@ class _Anatomy(_Board):
             return None
         warm_up()
         rows = []
-        for scan in (make(dict(np.load(path)), seed=seed) for seed in range(4)):
+        for scan in (make(dict(np.load(path)), seed=seed) for seed in seeds(4, 1)):
             result = fd.invert(scan.medium, scan.data, reference=scan.reference)
             off = [np.linalg.norm(piece.centroid - scan.lesions[0].centre) for piece in result.pieces()] or [np.inf]
             rows.append((result.success, dice(result.inclusion, scan.truth), off[0], result.cost.seconds))
@@ -169,6 +169,21 @@ class _Anatomy(_Board):
 class Breast(_Anatomy):
     def setup_cache(self):
         return self.scored(breast_scan, "breast")
+
+
+class FineBreast(_Board):
+    """One scan, inverted at the 1 mm that it was simulated at."""
+
+    params = ["success", "Dice", "seconds", "times as long as at 2 mm"]
+
+    def setup_cache(self):
+        if SMOKE or not (path := public("anatomy/breast.npz")):
+            return None
+        warm_up()
+        scans = [breast_scan(dict(np.load(path)), spacing=spacing) for spacing in (2, 1)]
+        coarse, fine = (fd.invert(scan.medium, scan.data) for scan in scans)
+        seconds, overlap = fine.cost.seconds, dice(fine.inclusion, scans[1].truth)
+        return dict(zip(self.params, [fine.success, overlap, seconds, seconds / coarse.cost.seconds], strict=True))
 
 
 class Cortex(_Anatomy):
