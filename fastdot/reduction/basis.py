@@ -10,8 +10,6 @@ from fastdot.forward.sites import Change, Ends
 from fastdot.reduction.range_finder import inner_products, new_directions
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
-_SKEW = 1e-7  # in VᵀV: the faintest directions have so little part in a field that this changes no value
-
 
 class Basis:
     """`vectors` is Vᵀ, one row a direction, and `static` is VᵀA₀V at frequency 0."""
@@ -36,7 +34,7 @@ class Basis:
     def extend(self, fields: list[np.ndarray], tolerance: float, rng: np.random.Generator) -> int:
         """Add what V lacks of some fields[voxel, column], above this share of a field. Returns the number added."""
         rows = candidate_rows(fields, self.vectors.dtype)
-        new = new_directions(self.vectors, rows, tolerance, rng, _SKEW)
+        new = new_directions(self.vectors, rows, tolerance, rng)
         if len(new):
             self._append(new)
             thread_map(self._apply_in_place, new)

@@ -9,13 +9,10 @@ _BLOCK = 64
 _SPARE = 6  # a block that finds this many directions fewer than it has rows has seen the whole range
 
 
-def new_directions(
-    basis: np.ndarray, candidates: np.ndarray, tolerance: float, rng: np.random.Generator, skew: float = 0.0
-) -> np.ndarray:
+def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, rng: np.random.Generator) -> np.ndarray:
     """Orthonormal rows for what the candidates have beyond an orthonormal basis, down to this singular value.
 
-    The work grows with the number of directions found, not with the number of candidates. It is half as much if the
-    faintest directions may be so `skew` that one orthogonalization is enough.
+    The work grows with the number of directions found, not with the number of candidates.
     """
     found = np.empty((0, candidates.shape[1]), candidates.dtype)
     sketched = len(candidates) > 2 * _BLOCK
@@ -26,7 +23,7 @@ def new_directions(
         else:
             block = candidates.copy()
         block, resolved = _leading(_beyond(block, basis, found), tolerance)
-        if len(block) and np.finfo(block.dtype).eps > skew * tolerance**2:  # scaling up has magnified the rounding
+        if len(block):  # scaling up has magnified the rounding, and would do so again with each later block
             block, _ = _leading(_beyond(block, basis, found), 0.5)
         found = np.concatenate([found, block]) if len(found) else block
         if not len(block) or (resolved and (not sketched or len(block) <= _BLOCK - _SPARE)):

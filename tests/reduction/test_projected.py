@@ -96,3 +96,12 @@ def test_single_precision_and_one_orthogonalization_change_no_value(exact, monke
         np.testing.assert_allclose(response.values[k], exact.full.detectors @ field, rtol=3e-5)
         for sites in (change.sites[::2], change.sites[::-1]):
             np.testing.assert_allclose(response.fields(sites)(slice(None))[k][1], field[sites], rtol=1e-4)
+
+
+def test_the_basis_is_orthonormal_after_many_samples(exact, monkeypatch):
+    monkeypatch.setattr(projected, "TOLERANCE", 1e-4)
+    model = ProjectedModel(exact.full, None)
+    for step in range(8):
+        model.extend(exact.ball(20 + 2 * step, 15, 6), np.random.default_rng(step))
+    vectors = model.basis.vectors
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-12)
