@@ -23,6 +23,7 @@ UNKNOWNS = ("shape", "scattering", "bulk", "uneven", "gains")
 
 _SAME_PLACE = 0.5  # mm: digitized positions of one optode differ by less between two scans
 _WINDOW_SHARE = 0.25  # of a large grid lies near a typical inclusion
+_FULL_SHARE = 1.5  # the full model keeps its fields on a wider part, for two or three shapes at once
 _TYPICAL_ORDER = 200  # of the adaptive basis
 _VALUE_BYTES, _IMAGE_BYTES = 500, 64
 _MOST_MODES = 500  # of the field, for each property
@@ -177,7 +178,8 @@ class Job:
         """An estimate of the peak, in bytes, for an inclusion of ordinary size in an even background."""
         grid, probe = self.problem.medium.grid, self.problem.data.probe
         frequencies, detectors, sources = probe.shape
-        per_voxel = _WINDOW_SHARE * bytes_per_voxel(probe.frequencies_mhz.tolist(), detectors + sources)
+        share = _FULL_SHARE if self.method == "full" else _WINDOW_SHARE
+        per_voxel = share * bytes_per_voxel(probe.frequencies_mhz.tolist(), detectors + sources)
         if self.method == "adaptive":
             per_voxel += 2 * 4 * min(_TYPICAL_ORDER, 10 * (detectors + sources))
         elif self.method != "full":  # the basis twice while it grows, and a block of candidates twice

@@ -12,10 +12,11 @@ _SPARE = 6  # a block that finds this many directions fewer than it has rows has
 def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, rng: np.random.Generator) -> np.ndarray:
     """Orthonormal rows for what the candidates have beyond an orthonormal basis, down to this singular value.
 
-    The work grows with the number of directions found, not with the number of candidates.
+    A basis that outnumbers many candidates has most of what they hold. They are then sketched, so that the work grows
+    with the directions found.
     """
     found = np.empty((0, candidates.shape[1]), candidates.dtype)
-    sketched = len(candidates) > 2 * _BLOCK
+    sketched = len(basis) > len(candidates) > 2 * _BLOCK
     while len(found) < len(candidates):
         if sketched:
             mixing = rng.standard_normal((_BLOCK, len(candidates))) / np.sqrt(_BLOCK)

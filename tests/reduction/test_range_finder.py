@@ -16,12 +16,12 @@ def found(basis, candidates, tolerance):
     return new_directions(basis, candidates, tolerance, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("count", [20, 300], ids=["whole", "sketched"])
+@pytest.mark.parametrize(("count", "known"), [(20, 0), (300, 0), (300, 310)], ids=["few", "many", "sketched"])
 @pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-4), (np.float64, 1e-9), (np.float32, 1e-3)])
-def test_the_rank_and_the_error_are_near_the_svds(count, precision, tolerance):
+def test_the_rank_and_the_error_are_near_the_svds(count, known, precision, tolerance):
     values = np.geomspace(1, 1e-12, count)
-    candidates = with_singular_values(values)
-    rows = found(NONE.astype(precision), candidates.astype(precision), tolerance)
+    candidates = np.c_[with_singular_values(values), np.zeros((count, known))]
+    rows = found(np.eye(known, 500 + known, 500, precision), candidates.astype(precision), tolerance)
     np.testing.assert_allclose(rows @ rows.T, np.eye(len(rows)), atol=1000 * np.finfo(precision).eps)
     assert np.sum(values > 3 * tolerance) <= len(rows) <= np.sum(values > tolerance / 3)
     assert np.linalg.norm(candidates - candidates @ rows.T @ rows, 2) < 4 * tolerance
