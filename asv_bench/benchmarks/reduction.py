@@ -14,16 +14,17 @@ from .common import seconds, sized
 
 
 class RangeFinder:
-    """1000 candidates of length 32³ and rank 200."""
+    """1000 candidates of length 32³ and rank 200, against a basis of 1100."""
 
     unit = "times as fast"
 
     def setup(self):
         rng = np.random.default_rng(0)
-        self.candidates = rng.standard_normal((1000, 200)) @ rng.standard_normal((200, sized(32**3, 500)))
+        self.candidates = rng.standard_normal((1000, 200)) @ rng.standard_normal((200, sized(32**3, 1500)))
+        self.basis = np.eye(1100, self.candidates.shape[1])
 
     def time_find(self):
-        found = new_directions(self.candidates[:0], self.candidates, 1e-4, np.random.default_rng(0))
+        found = new_directions(self.basis, self.candidates, 1e-4, np.random.default_rng(0))
         assert len(found) == 200
 
     def track_gain_on_svd(self):
