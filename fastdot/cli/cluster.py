@@ -21,11 +21,10 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
         from distributed import Client
     except ImportError as error:
         raise InputError("a scheduler needs Dask: pip install 'dask[distributed]'") from error
+    # Dask logs a traceback for each connection that breaks, even after closing. What matters is said in one line.
+    for name in ("distributed", "distributed.client", "tornado.application"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     with ExitStack() as stack:
-        # Dask logs a traceback for each connection that breaks. What matters of it is said in one line.
-        for logger in map(logging.getLogger, ("distributed", "distributed.client")):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
         try:
             client = Client(address, timeout=PATIENCE, set_as_default=False)
         except (OSError, ValueError) as error:

@@ -20,6 +20,7 @@ from fastdot.io.case import Case, read_case
 from fastdot.studies.demo import run_demo
 from fastdot.studies.phantoms import with_noise
 
+_DRAWING = "writing the files and pictures"
 _INVERTED = "medium", "inclusion", "spectrum", "data", "reference", "invert"
 
 
@@ -153,6 +154,7 @@ def _invert_spectral(
     outlines = [outline for _, outline in truths.values() if outline is not None]
     found = spectral.summary(results, sought, np.any(outlines, axis=0) if outlines else None)
     summary = "\n".join([found, *fitted, summaries.of_inputs(read, *cases)])
+    console.note(_DRAWING)
     with folder.replacing(out, files, console.note) as new:
         spectral.write(new, results, sought, truths)
         outputs.write_text(new / "summary.txt", summary + "\n")
@@ -221,6 +223,7 @@ def _report(
     outline: np.ndarray | None,
 ) -> None:
     summary = "\n".join(lines)
+    console.note(_DRAWING)
     with folder.replacing(out, outputs.result_files(out), console.note) as new:
         outputs.write_result(new, result, summary, truth, outline)
     console.say(f"{summary}\nWritten to {out}. The picture is {out / 'image.png'}.")

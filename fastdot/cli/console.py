@@ -125,8 +125,9 @@ class Console:
     def _open_bar(self, **options: Any) -> tqdm:
         if self._bar is None:
             self._settle()
-            interval = 0.1 if sys.stderr and sys.stderr.isatty() else LOG_INTERVAL
-            self._bar = tqdm(file=self._stderr, mininterval=interval, miniters=0, **options)
+            terminal = bool(sys.stderr and sys.stderr.isatty())
+            interval = 0.1 if terminal else LOG_INTERVAL
+            self._bar = tqdm(file=self._stderr, mininterval=interval, miniters=0, dynamic_ncols=terminal, **options)
         return self._bar
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,10 +1,11 @@
 """Fitting a job into memory by using fewer threads, or refusing it before any work."""
 
 import os
+from contextlib import suppress
 
 from fastdot.errors import InputError
 from fastdot.problem import Grid, Probe
-from fastdot.solvers.quotas import memory_limits
+from fastdot.solvers.quotas import THREAD_SPACE, memory_limits
 from fastdot.solvers.threads import core_count
 
 # Bytes a voxel, measured at their worst: an uneven medium at a frequency above 0.
@@ -24,14 +25,18 @@ def installed() -> float:
 def allowance() -> tuple[float, str]:
     """Those bytes, and a clause that gives them and names the limit."""
     if setting := os.environ.get("FASTDOT_MEMORY_GIB"):
-        try:
-            limits = {"FASTDOT_MEMORY_GIB allows": float(setting) * 2**30}
-        except ValueError:
-            raise InputError(f"FASTDOT_MEMORY_GIB must be a number, not {setting!r}") from None
-    else:
-        limits = memory_limits()
+        with suppress(ValueError):
+            if (gib := float(setting)) > 0:
+                return gib * 2**30, f"FASTDOT_MEMORY_GIB allows {_size(gib * 2**30)}"
+        raise InputError(f"FASTDOT_MEMORY_GIB must be a number above 0, not {setting!r}")
+    limits = memory_limits()
     words = min(limits, key=limits.__getitem__)
     return limits[words], f"{words} {_size(limits[words])}"
+
+
+def mapped() -> float:
+    """What an inversion's threads and late imports map but hardly use, if the limit is one that counts it."""
+    return THREAD_SPACE * core_count() if allowance()[1].startswith("ulimit") else 0
 
 
 def threads(grid: Grid, tasks: int, common: int = _SOLVER_BYTES, each: int = _THREAD_BYTES) -> int:
@@ -70,4 +75,4 @@ def require(needed: float, job: str, grid: Grid, advice: str = "") -> None:
 
 
 def _size(count: float) -> str:
-    return f"{count / 2**30:,.1f} GiB" if count > 2**27 else f"{count / 2**20:.0f} MiB"
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
 
 import numpy as np
 
@@ -42,10 +41,6 @@ def reader(fields: Fields, ends: Ends) -> FieldReader:
 def joined(parts: list[Fields]) -> Fields:
     """From the fields on each of some runs of sites to those on all."""
     return [(np.vstack([z for z, _ in each]), np.vstack([y for _, y in each])) for each in zip(*parts, strict=True)]
-
-
-class Model(Protocol):
-    def evaluate(self, change: Change) -> Response: ...
 
 
 def alike(medium: Medium, frequencies_mhz: Collection[float]) -> bool:

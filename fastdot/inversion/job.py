@@ -109,7 +109,7 @@ class Job:
         if "shape" not in job.unknown and (mua_inside is not None or not job.from_data):
             raise InputError("mua_inside and start are for pieces, so with either, unknown must hold 'shape'")
         advice = ", or fewer optodes or frequencies" + (', or method="adaptive"' if method != "adaptive" else "")
-        memory.require(job.memory(), "inverting", medium.grid, advice)
+        memory.require(job.memory() + memory.mapped(), "inverting", medium.grid, advice)
         return job
 
     def narrowed(self, others: Iterable["Job"] = ()) -> "Job":
@@ -173,6 +173,14 @@ class Job:
             if "scattering" in self.unknown
             else replace(shape, mua=mua, musp=None, follows=False)
         )
+
+    @property
+    def first_columns(self) -> int:
+        """The real columns that one of the paper's methods solves before its first step, at the least."""
+        probe = self.problem.data.probe
+        optodes = sum(probe.shape[1:])
+        sample = {"full": 0, "interpolatory": optodes, "randomized": sum(self.directions)}[self.method]
+        return int((optodes + self.samples * sample) * np.sum(1 + (probe.frequencies_mhz > 0)))
 
     def memory(self) -> float:
         """An estimate of the peak, in bytes, for an inclusion of ordinary size in an even background."""

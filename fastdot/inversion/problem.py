@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +51,10 @@ class Host:
             if not (given is None or callable(given)):
                 raise InputError(f"{name} must be a function of one {of}, not {type(given).__name__}")
 
+    @cached_property
+    def meter(self) -> Meter | None:
+        return None if self.watch is None else Meter(self.watch)
+
 
 class Problem:
     """Whatever it keeps, it could form anew from a `Progress` and the `basis` that goes with it."""
@@ -72,10 +77,12 @@ class Problem:
         self._models: tuple[int, np.ndarray, Models] | None = None
         self._linear: tuple[int, np.ndarray, Linear] | None = None
         self._moved: tuple[np.ndarray, FullModel] | None = None
-        if watch := self._host.watch:
-            bridges = self.levels[-1].medium is not job.problem.medium
-            columns = planned(job.problem.medium, job.problem.data.probe, self.progress.bridges) * bridges
-            self._tally.hear = Meter(watch, job.problem.medium.grid.size, columns)
+        if meter := self._host.meter:
+            fine, self._tally.hear = job.problem, meter
+            if self.levels[-1].medium is not fine.medium:
+                meter.plan(fine.medium.grid.size, planned(fine.medium, fine.data.probe, self.progress.bridges))
+            elif not (job.bridged or stored):
+                meter.plan(fine.medium.grid.size, job.first_columns)
 
     def fit(self, progress: Progress) -> Fit:
         """The fit that this progress stands for, in a frame of its own."""

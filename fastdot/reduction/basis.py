@@ -14,6 +14,8 @@ from fastdot.solvers.threads import chunks, thread_map, thread_sum
 class Basis:
     """`vectors` is Vᵀ, one row a direction, and `static` is VᵀA₀V at frequency 0."""
 
+    _rows: np.ndarray
+
     def __init__(self, operator: Operator, vectors: np.ndarray, static: np.ndarray | None = None) -> None:
         """Without `static`, the vectors may be those of another operator on the same grid."""
         self.operator, self.vectors, self._room, self._mass = operator, vectors, vectors, np.empty((0, 0))
@@ -87,7 +89,7 @@ class Basis:
 
     def _forget(self) -> None:
         self._slots = np.full(self.vectors.shape[1], -1, np.int32)
-        self._rows: np.ndarray = np.empty((0, len(self)), self.vectors.dtype)
+        self._rows = np.empty((0, len(self)), self.vectors.dtype)
 
     def _append(self, new: np.ndarray) -> None:
         old, order = len(self), len(self) + len(new)

@@ -2,11 +2,13 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 _CGROUPS, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
+THREAD_SPACE = 2**27  # bytes of addresses that a thread maps: its stack, its heap and BLAS's buffer
 
 
 def memory_limits() -> dict[str, float]:
@@ -23,9 +25,13 @@ def memory_limits() -> dict[str, float]:
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, or fewer if its share of CPU time would not keep them busy."""
+    """Those that this process may run on, or fewer if its share of CPU time would not keep them busy.
+
+    Their threads may map a quarter of what ulimit allows.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([cores, *_cpu_quotas()])
+    room = min(_ulimit("RLIMIT_AS"), _ulimit("RLIMIT_DATA")) / (4 * THREAD_SPACE)
+    return max(int(min(cores, room, *_cpu_quotas())), 1)
 
 
 @cache
@@ -49,15 +55,19 @@ def _groups(controller: str) -> list[Path]:
     return list(dict.fromkeys(groups))
 
 
+def _ulimit(name: str) -> float:
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    allowed = resource.getrlimit(getattr(resource, name))[0]
+    return math.inf if allowed == resource.RLIM_INFINITY else allowed
+
+
 def _left_by(limit: str, use: str) -> float:
     """A resource limit, less what counts against it already: the libraries alone map about a gigabyte."""
-    try:
-        import resource
-    except ImportError:
-        return math.inf
-    allowed = resource.getrlimit(getattr(resource, limit))[0]
-    if allowed == resource.RLIM_INFINITY:
-        return math.inf
+    if math.isinf(allowed := _ulimit(limit)):
+        return allowed
     lines = [line.split() for line in _text(_PROCESS / "status").splitlines() if line.startswith(f"{use}:")]
     return max(allowed - sum(1024 * int(line[1]) for line in lines), 0)
 

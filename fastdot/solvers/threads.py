@@ -120,12 +120,19 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _give_up_control() -> None:
+    """threadpoolctl ignores all other threads until the one that set a limit has left a `with` block."""
+    with _controller().limit():
+        pass
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Its idle threads spin, and would take cores from ours."""
     with _hold.lock:
         if not _hold.holders:
             _hold.limits = _controller().limit(limits=1, user_api="blas")
+            _give_up_control()
         _hold.holders += 1
     try:
         yield
@@ -134,5 +141,6 @@ def serial_blas() -> Iterator[None]:
             _hold.holders -= 1
             if not _hold.holders:
                 _hold.limits.restore_original_limits()
+                _give_up_control()
                 while _hold.idle:
                     _hold.idle.pop().tasks.put(None)

@@ -103,3 +103,22 @@ fd.assemble(medium, 0)
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "InputError: the matrix on a grid of 80" in error
     assert "ulimit -v leaves" in error
+
+
+@pytest.mark.parametrize("setting", ["0", "-1", "nan", "4 GiB"])
+def test_a_setting_that_is_no_size_is_named(monkeypatch, setting):
+    monkeypatch.setenv("FASTDOT_MEMORY_GIB", setting)
+    with pytest.raises(fd.InputError, match="FASTDOT_MEMORY_GIB must be a number above 0"):
+        fd.assemble(fd.Medium(fd.Grid((4, 4), 1.0), 0.01, 1.0), 0)
+
+
+def test_ulimit_caps_the_threads_and_is_charged_for_what_they_map(monkeypatch):
+    monkeypatch.delenv("FASTDOT_THREADS", raising=False)
+    monkeypatch.setattr(quotas.os, "sched_getaffinity", lambda _: set(range(128)), raising=False)
+    monkeypatch.setattr(quotas, "_cpu_quotas", list)
+    monkeypatch.setattr(quotas, "_ulimit", lambda _: 4 * 2**30)
+    assert quotas.usable_cores() == 8
+    monkeypatch.setattr(memory, "memory_limits", lambda: {"ulimit -v leaves": 2**30, "this machine has": 2**33})
+    medium, probe = fd.Medium(fd.Grid((8, 8), 1.0), 0.01, 1.0), fd.Probe([(4, 0)], [(4, 8)], 0)
+    with pytest.raises(fd.InputError, match="ulimit -v leaves 1"):
+        fd.invert(medium, fd.simulate(medium, probe))

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -25,6 +28,26 @@ def test_threads_serve_several_calls_and_end_with_the_outermost_hold():
     for helper in helpers:
         helper.join(20)
         assert not helper.is_alive()
+
+
+def test_blas_is_held_and_restored_by_whichever_thread_comes_next():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+from fastdot.solvers.threads import serial_blas
+import numpy
+
+def counts():
+    return {library["num_threads"] for library in threadpool_info()}
+
+def held():
+    with serial_blas():
+        return counts()
+
+before = counts()
+assert held() == ThreadPoolExecutor(1).submit(held).result() == held() == {1} and counts() == before
+"""
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
 
 
 def test_a_task_may_spread_work_itself():
