@@ -12,7 +12,8 @@ caches, ran, skipped = {}, 0, 0
 for benchmark in disc_benchmarks(str(here / "benchmarks")):
     owner = benchmark.func.__self__
     if hasattr(owner, "setup_cache") and type(owner) not in caches:
-        caches[type(owner)] = [owner.setup_cache()]
+        cache = owner.setup_cache()
+        caches[type(owner)] = [] if cache is None else [cache]  # as in asv
     for parameters in itertools.product(*benchmark._params):
         arguments = (*caches.get(type(owner), ()), *parameters)
         try:

@@ -152,7 +152,7 @@ class _Large:
         return figures | {"PyAMG solves": figures["seconds"] / unit}
 
     def setup(self, figures, figure):
-        if figures is None:
+        if not figures:
             raise NotImplementedError("set FASTDOT_BENCH_LONG")
 
     def track_figure(self, figures, figure):
@@ -168,4 +168,4 @@ class Workstation(_Large):
     """256³, with 64 + 64 optodes."""
 
     def setup_cache(self):
-        return self.measured((256, 8, 3)) if LONG and not SMOKE else None
+        return self.measured((256, 8, 3)) if LONG and not SMOKE else {}

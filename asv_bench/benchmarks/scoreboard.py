@@ -20,12 +20,12 @@ FIRST_SEED = 100
 
 
 class _Board:
-    """`setup_cache` runs the cases, and gives a dictionary of figures."""
+    """`setup_cache` runs the cases, and gives a dictionary of figures: an empty one to skip, since asv drops None."""
 
     param_names, unit, timeout = ["figure"], "", 7200
 
     def setup(self, figures, figure):
-        if figures is None:
+        if not figures:
             raise NotImplementedError("the data or the peer is missing")
 
     def track_figure(self, figures, figure):
@@ -117,7 +117,7 @@ class Redbird(_Board):
         try:
             peer("redbirdpy")
         except NotImplementedError:
-            return None
+            return {}
         rows = []
         for seed, balls in enumerate(sized(self.BALLS, self.BALLS[:1])):
             case = peer("redbird_data").slab_case(balls=balls, seed=seed, element=sized(2.0, 5.0))
@@ -136,7 +136,7 @@ class Ring(_Board):
 
     def setup_cache(self):
         if not (folder := public("ring_phantom")):
-            return None
+            return {}
         grid, places = fd.Grid((84, 84), 1.0, -42), []
         medium = fd.Medium(grid, 0.007, 0.95, 1.33, region=np.hypot(*grid.centres()) - 41)
         for wavelength in (wavelengths := sized(fd.io.wavelengths(folder / "anom.paa"), [849])):
@@ -155,7 +155,7 @@ class _Anatomy(_Board):
 
     def scored(self, make, name):
         if SMOKE or not (path := public(f"anatomy/{name}.npz")):  # a scan at 1 mm cannot be made tiny
-            return None
+            return {}
         warm_up()
         rows = []
         for scan in (make(dict(np.load(path)), seed=seed) for seed in seeds(4, 1)):
@@ -178,7 +178,7 @@ class FineBreast(_Board):
 
     def setup_cache(self):
         if SMOKE or not (path := public("anatomy/breast.npz")):
-            return None
+            return {}
         warm_up()
         scans = [breast_scan(dict(np.load(path)), spacing=spacing) for spacing in (2, 1)]
         coarse, fine = (fd.invert(scan.medium, scan.data) for scan in scans)
