@@ -93,16 +93,19 @@ def tuned(fit: Fit, most: int = _TUNINGS) -> Fit:
 
 
 def reliable(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
-    """Extend the reduced model until fresh solves show an error well under what the fit could resolve."""
+    """Extend the reduced model until fresh solves show an error well under what the fit could resolve.
+
+    The first extension may leave frequencies out.
+    """
     reduced, models = fit.models.reduced, fit.models
     if fit.empty or not reduced:
         return fit
     if models.exact:
         fit = _first_basis(problem, fit, rng)
-    for _ in range(_EXTENSIONS * problem.job.refine):
+    for attempt in range(_EXTENSIONS * problem.job.refine):
         if models.order and spot_check(fit, rng) <= tolerance(fit):
             break
-        if not reduced.extend(fit.point.change, rng):
+        if not reduced.extend(fit.point.change, rng, whole=attempt > 0):
             break
         fit = fit.at(fit.shape)
         fit = replace(fit, noise=fit.noise.resized(fit.split))

@@ -108,13 +108,17 @@ class Basis:
 
 def candidate_rows(blocks: list[np.ndarray], precision: np.dtype) -> np.ndarray:
     """Fields scaled to norm 1 as real rows, a complex one as two. Such a basis serves −ω as well as ω."""
-    parts = []
-    for field in (field for block in blocks for field in block.T):
-        norm = float(np.vdot(field, field).real) ** 0.5 or 1.0
-        parts += [(field.real, norm), (field.imag, norm)] if field.dtype.kind == "c" else [(field, norm)]
-    rows = np.empty((len(parts), len(blocks[0])), precision)
-    for row, (part, norm) in zip(rows, parts, strict=True):
-        np.multiply(part, 1 / norm, out=row)
+    fields = [field for block in blocks for field in block.T]
+    starts = np.cumsum([0, *(1 + (field.dtype.kind == "c") for field in fields)])
+    rows = np.empty((starts[-1], len(blocks[0])), precision)
+
+    def fill(run: slice) -> None:
+        for field, start, stop in zip(fields[run], starts[run], starts[1:][run], strict=True):
+            scale = 1 / (float(np.vdot(field, field).real) ** 0.5 or 1.0)
+            for row, part in zip(rows[start:stop], (np.real, np.imag), strict=False):
+                np.multiply(part(field), scale, out=row)
+
+    thread_map(fill, chunks(len(fields), 128))
     return rows
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastdot.forward.model import FieldReader, Fields, FullModel, Response, joined
+from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined
 from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs
@@ -45,19 +45,23 @@ class ProjectedModel:
         self.basis = Basis.empty(full.system.operator, np.float64) if basis is None else basis
         self._plain: _Plain | None = None
 
-    def candidates(self, change: Change, rng: np.random.Generator) -> Iterator[Candidates]:
-        """The candidate basis for one sample: sources, then detectors, for each frequency in turn."""
+    def candidates(self, change: Change, rng: np.random.Generator, *, whole: bool = True) -> Iterator[Candidates]:
+        """The candidate basis for one sample: sources, then detectors, for each frequency in turn.
+
+        Once the basis holds the background, the highest frequency may stand for the `whole` list.
+        """
         full = self.full
         everywhere = Reading(None, np.arange(full.sources.shape[1]), TOLERANCE / 10, by_source=True)
-        for frequency in full.frequencies:
+        each = whole or not alike(full.system.medium, full.frequencies)
+        for frequency in full.frequencies if each else [max(full.frequencies)]:
             for optodes, count in zip((full.sources, full.detectors), self.directions or (0, 0), strict=True):
                 mixing = signs(rng, count, optodes.shape[0]) if count else None
                 given = optodes if mixing is None else sparse.csr_array(mixing) @ optodes
                 yield Candidates(full.system.solve(frequency, given, everywhere, change)[1], mixing)
 
-    def extend(self, change: Change, rng: np.random.Generator) -> int:
+    def extend(self, change: Change, rng: np.random.Generator, *, whole: bool = True) -> int:
         """Interpolate at one more sample. Returns the number of directions that it added."""
-        blocks, before = self.candidates(change, rng), len(self.basis)
+        blocks, before = self.candidates(change, rng, whole=whole), len(self.basis)
         at_once = max(_AT_ONCE // max(self.directions or (self.full.sources.shape[0], self.full.detectors.shape[0])), 1)
         while batch := [block.fields for block in islice(blocks, at_once)]:
             self.basis.extend(batch, TOLERANCE, rng)

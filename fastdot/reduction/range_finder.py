@@ -1,5 +1,7 @@
 """A blocked randomized range finder (after Halko, Martinsson and Tropp). Vectors are rows."""
 
+from functools import partial
+
 import numpy as np
 
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
@@ -45,9 +47,12 @@ def _combinations(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _beyond(block: np.ndarray, *bases: np.ndarray) -> np.ndarray:
-    for basis in bases:
-        if len(basis):
-            block -= _combinations(inner_products(block, basis), basis)
+    def subtract(weights: np.ndarray, basis: np.ndarray, run: slice) -> None:
+        block[:, run] -= weights @ basis[:, run]
+
+    for basis in filter(len, bases):
+        weights = inner_products(block, basis).astype(basis.dtype)
+        thread_map(partial(subtract, weights, basis), chunks(block.shape[1], _RUN))
     return block
 
 

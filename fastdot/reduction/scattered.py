@@ -33,8 +33,11 @@ class ScatteredModel:
         self.full, self._window = full, Window(full, survey)
         self.basis = Basis.empty(full.system.operator, np.float32) if basis is None else basis
 
-    def extend(self, change: Change, rng: np.random.Generator) -> int:
-        """Add the scattered fields of random mixtures of optodes, at the highest frequency and perhaps the lowest."""
+    def extend(self, change: Change, rng: np.random.Generator, *, whole: bool = True) -> int:
+        """Add the scattered fields of random mixtures of optodes, at the highest frequency and perhaps the lowest.
+
+        They hold no background, so that is as good as the `whole` list of frequencies.
+        """
         full, count = self.full, len(change.sites)
         ends = [int(np.argmax(full.frequencies))]
         ends += [] if alike(full.system.medium, full.frequencies) else [int(np.argmin(full.frequencies))]

@@ -105,3 +105,12 @@ def test_the_basis_is_orthonormal_after_many_samples(exact, monkeypatch):
         model.extend(exact.ball(20 + 2 * step, 15, 6), np.random.default_rng(step))
     vectors = model.basis.vectors
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-12)
+
+
+def test_a_sample_at_the_highest_frequency_mends_the_others_too(exact):
+    model, far = built(exact, None)[0], exact.ball(45, 18, 6)
+    tally = exact.full.system.tally
+    before, solves = errors(model.evaluate(far).values[0], exact.transfer(far, 0)), tally.large
+    model.extend(far, np.random.default_rng(0), whole=False)
+    assert tally.large - solves == 24
+    assert errors(model.evaluate(far).values[0], exact.transfer(far, 0)) < before / 100
