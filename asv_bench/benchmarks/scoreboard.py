@@ -1,4 +1,4 @@
-"""How right the default inversion is, on data from other models. With FASTDOT_BENCH_LONG, docs/methods.md's figures."""
+"""How right the default inversion is, on data from other models. The figures are those of docs/methods.md."""
 
 import sys
 from pathlib import Path

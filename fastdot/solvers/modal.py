@@ -4,6 +4,7 @@ An optode's weights are a product over the three axes. So all optodes at one dep
 and those in one row share the transform along that row too.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -68,13 +69,14 @@ class Modal:
         read, kept = self._rows(summed), self._rows(voxels)
         for sources in _groups(self._factors[0]):
             modes = self._swept(self._factors[0][sources[0]])
-            self._fill(modes, sources, read, at_rows)
+            fill = self._filler(modes, sources)
+            fill(read, at_rows)
             strengths = self._factors[2][sources].sum(axis=1)
             noise = _NOISE * strengths * abs(modes[np.unique(read.layers)]).mean(axis=(1, 2)).max(initial=0)
             drowned = accuracy * abs(weights @ at_rows[:, sources]) < np.outer(abs(weights).sum(axis=1), noise)
             if (drowned & wanted[:, sources]).any():
                 return None
-            self._fill(modes, sources, kept, fields)
+            fill(kept, fields)
         return np.asarray(weights @ at_rows)
 
     def _rows(self, voxels: np.ndarray) -> Rows:
@@ -96,7 +98,8 @@ class Modal:
             modes[k] -= links[k] * pivots[k] * modes[k + 1]
         return modes
 
-    def _fill(self, modes: np.ndarray, sources: np.ndarray, wanted: Rows, out: np.ndarray) -> None:
+    def _filler(self, modes: np.ndarray, sources: np.ndarray) -> Callable[[Rows, np.ndarray], None]:
+        """What puts these sources' fields on any rows into out[voxel, source]."""
         groups, parts = _groups(self._factors[1][sources]), modes.itemsize // 8
         group = np.repeat(np.arange(len(groups)), list(map(len, groups)))[np.argsort(np.concatenate(groups))]
         part = np.tile(np.arange(parts), len(sources))
@@ -108,9 +111,13 @@ class Modal:
             np.uint32(parts),
         )
         vectors = np.ascontiguousarray(self._down), np.ascontiguousarray(self._along)
-        given = out.view(out.real.dtype), _padded(modes.view(float)), vectors, weights, wanted
-        runs = chunks(len(wanted.rows), _WORK // weights.along.size + 1)
-        thread_map(lambda run: sum_modes(*given, run.start, run.stop), runs)
+        given, most = (_padded(modes.view(float)), vectors, weights), _WORK // weights.along.size + 1
+
+        def fill(wanted: Rows, out: np.ndarray) -> None:
+            real = out.view(out.real.dtype)
+            thread_map(lambda run: sum_modes(real, *given, wanted, run.start, run.stop), chunks(len(wanted.rows), most))
+
+        return fill
 
 
 def _padded(array: np.ndarray) -> np.ndarray:

@@ -80,4 +80,4 @@ class Path:
 
     def _source_fields(self, change: Change) -> np.ndarray:
         fields = self.full.solve(change, np.arange(self.full.sources.shape[1]))[1]
-        return candidate_rows(list(fields), np.dtype(float))
+        return candidate_rows(fields, np.dtype(float))

@@ -83,7 +83,7 @@ def test_the_basis_is_real_and_orthonormal(exact, directions):
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-12)
 
 
-def test_single_precision_and_one_orthogonalization_change_no_value(exact, monkeypatch):
+def test_single_precision_changes_no_value(exact, monkeypatch):
     monkeypatch.undo()
     model, change = built(exact, None)[0], exact.ball(24, 17, 7)
     vectors, response = model.basis.vectors, model.evaluate(change)
