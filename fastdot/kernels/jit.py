@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import Linkage
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 logger = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,10 +41,31 @@ def inlined(function: Function) -> Function:
 
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
     function.__qualname__ += f"_{_SOURCES:08x}"
-    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(**options, pipeline_class=_Compiler)(function)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
         dispatcher._cache = _OptionalCache(function)  # all that cache=True does
     return cast(Function, dispatcher)
+
+
+class _Compiler(Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        if library is None:
+            library = _SelfContained(target.codegen(), "kernel")
+            library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+
+class _SelfContained(JITCodeLibrary):
+    """Machine code that calls its own copies of other kernels, so that it rounds alike when compiled and when loaded.
+
+    Each caller's copy is optimized once more, which reorders its sums. Numba would run whichever copy came first.
+    """
+
+    def _finalize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and "fastdot" in function.name:
+                function.linkage = Linkage.internal
+        super()._finalize_final_module()
 
 
 class _OptionalCache(FunctionCache):
