@@ -4,7 +4,6 @@ import os
 from unittest import mock
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 from threadpoolctl import threadpool_limits
 
 import fastdot as fd
@@ -13,7 +12,7 @@ from fastdot.forward.sites import Change
 from fastdot.kernels.matmul import aligned_zeros, matmul
 from fastdot.kernels.separable import ascend, descend
 from fastdot.reduction.basis import Basis
-from fastdot.reduction.projected import PRECISION
+from fastdot.reduction.pencil import Pencil
 from fastdot.solvers.fast_inverse import FastInverse
 from fastdot.solvers.layers import nearest_layers, onto_voxels
 from fastdot.solvers.stencil import Stencil, whole
@@ -112,26 +111,25 @@ class LevelSetKernels:
 
 
 class ReducedStep:
-    """One of the paper's models: VᵀΔV from 3000 changed rows, and the small solves for 450 optodes at one frequency."""
+    """One of the paper's models: VᵀΔV from 3000 changed rows, and the reduction that serves all the small solves."""
 
-    params, param_names = ["projection", "solves"], ["part"]
+    params, param_names = ["projection", "reduction"], ["part"]
     unit = "% of BLAS's rate"
 
     def setup(self, part):
         order, rng = sized(1300, 40), np.random.default_rng(0)
         operator = Operator(fd.Medium(fd.Grid((20, 20, 20), 2.0), 0.01, 1.0))
         self.basis = Basis(operator, np.linalg.qr(rng.standard_normal((8000, order)))[0].T.copy())
-        self.change, self.given = Change(np.arange(3000), np.full(3000, 0.01)), np.ones((order, 450), np.complex64)
-        self.flops = {"projection": 3000 * order**2, "solves": 8 * (order / 3 + 450) * order**2}[part]
+        self.change = Change(np.arange(3000), np.full(3000, 0.01))
+        self.flops = {"projection": 3000 * order**2, "reduction": 8 / 3 * order**3}[part]
         self.time_part(part)
 
     def time_part(self, part):
         with mock.patch.dict(os.environ, FASTDOT_THREADS="1"), serial_blas():
             if part == "projection":
-                self.basis.project(self.change, PRECISION)
+                self.basis.project(self.change)
             else:
-                factors = lu_factor(self.basis.matrix(100, 0.0, PRECISION).T, True, check_finite=False)
-                lu_solve(factors, self.given, check_finite=False)
+                Pencil.of(self.basis.static)
 
     def track_rate(self, part):
-        return share_of_blas(self.flops, seconds(self.time_part, part, repeat=5), PRECISION)
+        return share_of_blas(self.flops, seconds(self.time_part, part, repeat=5), np.float64)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastdot.forward.operator import Operator
 from fastdot.forward.sites import Change, Ends
+from fastdot.reduction.pencil import Pencil
 from fastdot.reduction.range_finder import inner_products, new_directions
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
@@ -45,24 +46,24 @@ class Basis:
             self.static = (self.static + self.static.T) / 2
         return len(new)
 
-    def matrix(self, frequency_mhz: float, projected: np.ndarray | float = 0.0, precision: type = float) -> np.ndarray:
+    def matrix(self, frequency_mhz: float, projected: np.ndarray) -> np.ndarray:
         """VᵀA(p)V, real at 0 MHz, from the `projected` change VᵀΔV."""
-        matrix = np.empty(self.static.shape, np.result_type(precision, np.complex64) if frequency_mhz else precision)
-        np.add(self.static, projected, out=matrix.real)
-        if frequency_mhz:
-            np.multiply(self.mass, self.operator.medium.modulation(frequency_mhz), out=matrix.imag)
-        return matrix
+        real = self.static + projected
+        return real + 1j * self.operator.medium.modulation(frequency_mhz) * self.mass if frequency_mhz else real
 
-    def project(self, change: Change, precision: type) -> np.ndarray:
+    def pencil(self, change: Change) -> Pencil:
+        """VᵀA(p)V for every frequency at once."""
+        return Pencil.of(self.static + self.project(change), self.mass if self.operator.cut else None)
+
+    def project(self, change: Change) -> np.ndarray:
         """VᵀΔV, from the rows that changed. BLAS forms a matrix times its own transpose in half the time."""
         read = self.reader(self.operator.ends(change.sites))
 
         def part(run: slice) -> list[np.ndarray]:
-            values, total = change.values[run], np.zeros(self.static.shape, precision)
+            values, total = change.values[run], np.zeros(self.static.shape)
             for sign, add in ((1, np.add), (-1, np.subtract)):
                 if (own := sign * values > 0).any():
-                    rows = read(run.start + np.flatnonzero(own))
-                    rows = np.multiply(rows, np.sqrt(sign * values[own, None]), dtype=precision)
+                    rows = read(run.start + np.flatnonzero(own)) * np.sqrt(sign * values[own, None])
                     add(total, rows.T @ rows, out=total)
             return [total]
 
@@ -127,6 +128,10 @@ def real_times(real: np.ndarray, other: np.ndarray) -> np.ndarray:
     if other.dtype.kind != "c":
         return real @ other
     return (real @ np.ascontiguousarray(other).view(other.real.dtype)).view(np.result_type(real, other))
+
+
+def single(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
 
 
 def signs(rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -10,22 +10,12 @@ from scipy import sparse
 from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined
 from fastdot.forward.sites import NO_VOXELS, Change
 from fastdot.forward.solves import Reading
-from fastdot.reduction.basis import Basis, real_times, signs
+from fastdot.reduction.basis import Basis, real_times, signs, single
 from fastdot.solvers.threads import chunks, thread_map
 
 # Of a field's norm. The error of Ψ goes with its square, and transmitted values are 1e-7 of the peak.
 TOLERANCE = 1e-4
-
-# Only what the change adds to a solution is in single precision, whose rounding is then under that error.
-PRECISION: type = np.float32
 _AT_ONCE = 450  # fields: the range finder's work goes with what is new in a batch, and its memory with the batch
-
-
-class _Plain(NamedTuple):
-    """For one basis with no change: the solutions for Vᵀ[Cᵀ B] at each frequency, and Ψᵣ."""
-
-    solutions: list[np.ndarray]
-    values: np.ndarray
 
 
 class Candidates(NamedTuple):
@@ -43,7 +33,7 @@ class ProjectedModel:
     def __init__(self, full: FullModel, directions: tuple[int, int] | None, basis: Basis | None = None) -> None:
         self.full, self.directions = full, directions
         self.basis = Basis.empty(full.system.operator, np.float64) if basis is None else basis
-        self._plain: _Plain | None = None
+        self._known = np.empty((0, full.detectors.shape[0] + full.sources.shape[0]))
 
     def candidates(self, change: Change, rng: np.random.Generator, *, whole: bool = True) -> Iterator[Candidates]:
         """The candidate basis for one sample: sources, then detectors, for each frequency in turn.
@@ -68,48 +58,37 @@ class ProjectedModel:
         return len(self.basis) - before
 
     def evaluate(self, change: Change) -> Response:
-        from scipy.linalg import lu_factor, lu_solve
+        """In double precision: far from a source, a value or a field is a tiny share of the products that make it."""
+        basis, full, split = self.basis, self.full, self.full.detectors.shape[0]
+        pencil = basis.pencil(change)
+        optodes = pencil.axes.T @ self._optodes()
 
-        basis, frequencies, plain = self.basis, self.full.frequencies, self._background()
-        projected, split = basis.project(change, PRECISION), len(plain.values[0])
+        def solve(frequency: float) -> tuple[np.ndarray, np.ndarray]:
+            solution = pencil.solve(full.system.medium.modulation(frequency), optodes)
+            return real_times(optodes[:, :split].T, solution[:, split:]), solution
 
-        def solve(k: int) -> tuple[np.ndarray, np.ndarray]:
-            """X = X₀ − A⁻¹ΔX₀, and Ψ = Ψ₀ − X₀ᵀΔX. A is symmetric, so its transpose is A in LAPACK's order."""
-            factors = lu_factor(basis.matrix(frequencies[k], projected, PRECISION).T, True, check_finite=False)
-            induced = real_times(projected, plain.solutions[k])
-            solution = plain.solutions[k] - lu_solve(factors, induced, check_finite=False)
-            return plain.values[k] - induced[:, :split].T @ solution[:, split:], solution
-
-        order = np.argsort(np.equal(frequencies, 0), kind="stable")  # the longer complex solves go first
-        solved = thread_map(solve, order)
-        values, solutions = zip(*(solved[k] for k in np.argsort(order)), strict=True)
-        self.full.system.tally.small += sum(x.shape[1] for x in solutions)
+        values, solutions = zip(*thread_map(solve, full.frequencies), strict=True)
+        full.system.tally.small += len(values) * optodes.shape[1]
 
         def fields(sites: np.ndarray) -> FieldReader:
-            directions = basis.reader(self.full.system.operator.ends(sites))
+            directions = basis.reader(full.system.operator.ends(sites))
 
             def formed(run: slice | np.ndarray) -> Fields:
-                rows: np.ndarray = directions(run)[:, : len(projected)].astype(PRECISION)
-                return [(both[:, :split], both[:, split:]) for both in (real_times(rows, x) for x in solutions)]
+                rows = directions(run)[:, : len(optodes)] @ pencil.axes
+                return [(both[:, :split], both[:, split:]) for both in (single(real_times(rows, x)) for x in solutions)]
 
             return formed
 
-        return Response(np.array(values), _Formed(fields).reader)
+        return Response(np.array(values, complex), _Formed(fields).reader)
 
-    def _background(self) -> _Plain:
-        full, basis, split = self.full, self.basis, self.full.detectors.shape[0]
-        if not self._plain or len(self._plain.solutions[0]) != len(basis):
-            both = sparse.vstack([full.detectors, full.sources], format="csr")
+    def _optodes(self) -> np.ndarray:
+        """Vᵀ[Cᵀ B], with rows for the directions that are new."""
+        if len(self._known) < len(self.basis):
+            both = sparse.vstack([self.full.detectors, self.full.sources], format="csr")
             touched = np.unique(both.indices)
-            optodes = np.ascontiguousarray((both[:, touched] @ basis.vectors[:, touched].T).T)
-            solved = thread_map(lambda f: np.linalg.solve(basis.matrix(f), optodes), full.frequencies[::-1])[::-1]
-            full.system.tally.small += len(solved) * optodes.shape[1]
-            values = np.array([real_times(optodes[:, :split].T, x[:, split:]) for x in solved], complex)
-            rounded = [
-                x.astype(np.result_type(PRECISION, np.complex64) if x.dtype.kind == "c" else PRECISION) for x in solved
-            ]
-            self._plain = _Plain(rounded, values)
-        return self._plain
+            new = both[:, touched] @ self.basis.vectors[len(self._known) :, touched].T
+            self._known = np.vstack([self._known, new.T])
+        return self._known
 
 
 class _Formed:

@@ -15,7 +15,7 @@ from scipy import sparse
 from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined, reader
 from fastdot.forward.sites import NO_VOXELS, Change, Ends
 from fastdot.forward.solves import Reading
-from fastdot.reduction.basis import Basis, real_times, signs
+from fastdot.reduction.basis import Basis, real_times, signs, single
 from fastdot.reduction.window import Window
 from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
@@ -80,9 +80,7 @@ class ScatteredModel:
         @cache
         def weights() -> list[list[np.ndarray]]:
             sides = zip(map(self._solved, matrices, lefts), forward, strict=True)
-            return [
-                [side.astype(np.complex64 if side.dtype.kind == "c" else np.float32) for side in both] for both in sides
-            ]
+            return [[single(side) for side in both] for both in sides]
 
         def on(ends: Ends) -> FieldReader:
             background, directions, both = self._window.reader(ends), basis.reader(ends), weights()

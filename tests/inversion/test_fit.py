@@ -10,7 +10,6 @@ from fastdot.inversion import noise
 from fastdot.inversion.job import Job
 from fastdot.inversion.problem import Problem
 from fastdot.inversion.relinearize import started
-from fastdot.reduction import projected
 from fastdot.unknowns.shape import Shape
 
 SHAPE = Shape.round(np.array([[1.0, 4.0, 0.45, 0.3], [0.6, 6.0, 0.6, 0.35]]), 0.025).sharpened()
@@ -30,13 +29,11 @@ def fit_of(optodes, kinds, shape=SHAPE, method="full"):
 @pytest.mark.parametrize("kinds", [[], ["gains"], ["bulk", "uneven", "gains"]], ids=str)
 @pytest.mark.parametrize("musp", [None, np.array([1.3])], ids=["absorbs", "scatters"])
 @pytest.mark.parametrize("method", ["full", "adaptive", "randomized"])
-def test_each_models_gradient_is_that_of_its_own_cost(kinds, musp, method, monkeypatch):
-    gradient = fit_of(8, kinds, replace(SHAPE, musp=musp), method).gradient
-    monkeypatch.setattr(projected, "PRECISION", np.float64)  # for the differences, which would magnify the rounding
+def test_each_models_gradient_is_that_of_its_own_cost(kinds, musp, method):
     fit = fit_of(8, kinds, replace(SHAPE, musp=musp), method)
     weights, steps = {-2: 1, -1: -8, 1: 8, 2: -1}, 0.015 * fit.models.level_set.scales(fit.shape)  # of fourth order
     expected = [sum(w * fit.trial(fit.x + k * step).cost for k, w in weights.items()) / 24 for step in np.diag(steps)]
-    assert np.linalg.norm(gradient * steps - expected) < 5e-3 * np.linalg.norm(expected)
+    assert np.linalg.norm(fit.gradient * steps - expected) < 5e-3 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("kinds", [[], ["gains"]], ids=str)

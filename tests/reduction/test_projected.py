@@ -17,7 +17,6 @@ MATCHED, MISSED = 1e-4, 1e-2
 def untruncated(monkeypatch):
     """The conditions hold for the candidates' whole range."""
     monkeypatch.setattr(projected, "TOLERANCE", 1e-7)
-    monkeypatch.setattr(projected, "PRECISION", np.float64)
 
 
 def built(exact, directions):
@@ -35,7 +34,7 @@ def built(exact, directions):
 def reduced(model, change, frequency_mhz):
     shifted = copy.copy(model)
     shifted.full = copy.copy(model.full)
-    shifted.full.frequencies, shifted._plain = [frequency_mhz], None
+    shifted.full.frequencies = [frequency_mhz]
     return shifted.evaluate(change).values[0]
 
 
@@ -83,9 +82,10 @@ def test_the_basis_is_real_and_orthonormal(exact, directions):
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-12)
 
 
-def test_single_precision_changes_no_value(exact, monkeypatch):
+@pytest.mark.parametrize("ball", [(24, 17, 7), (22, 19, 7), (27, 15, 8), (40, 20, 5)])
+def test_the_values_and_fields_are_those_of_the_projected_matrix(exact, monkeypatch, ball):
     monkeypatch.undo()
-    model, change = built(exact, None)[0], exact.ball(24, 17, 7)
+    model, change = built(exact, None)[0], exact.ball(*ball)
     vectors, response = model.basis.vectors, model.evaluate(change)
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-6)
     mua = np.full(exact.full.system.medium.grid.shape, 0.01)
@@ -93,9 +93,9 @@ def test_single_precision_changes_no_value(exact, monkeypatch):
     for k, frequency in enumerate(exact.full.frequencies):
         matrix = vectors @ (fd.assemble(exact.full.system.medium, frequency, mua=mua) @ vectors.T)
         field = vectors.T @ np.linalg.solve(matrix, (exact.full.sources @ vectors.T).T)
-        np.testing.assert_allclose(response.values[k], exact.full.detectors @ field, rtol=3e-5)
+        np.testing.assert_allclose(response.values[k], exact.full.detectors @ field, rtol=1e-7)
         for sites in (change.sites[::2], change.sites[::-1]):
-            np.testing.assert_allclose(response.fields(sites)(slice(None))[k][1], field[sites], rtol=1e-4)
+            np.testing.assert_allclose(response.fields(sites)(slice(None))[k][1], field[sites], rtol=1e-6)
 
 
 def test_the_basis_is_orthonormal_after_many_samples(exact, monkeypatch):
