@@ -7,7 +7,9 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.problem import Measurements
+from fastdot.solvers.threads import chunks, thread_map
 
+_RUN = 2**16  # values that one thread takes at a time
 _ALIGNMENTS = 20
 
 
@@ -70,9 +72,13 @@ def quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 def logarithm(values: np.ndarray) -> np.ndarray:
     """Finite even at 0, and faster than NumPy's."""
-    logs = np.empty(values.shape, complex)
-    logs.real, logs.imag = np.log(np.maximum(abs(values), 1e-100)), np.angle(values)
-    return logs
+    flat, logs = values.ravel(), np.empty(values.size, complex)
+
+    def fill(run: slice) -> None:
+        logs[run].real, logs[run].imag = np.log(np.maximum(abs(flat[run]), 1e-100)), np.angle(flat[run])
+
+    thread_map(fill, chunks(len(flat), _RUN))
+    return logs.reshape(values.shape)
 
 
 def optode_phases(quotients: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastdot.forward.model import Response
 from fastdot.forward.sites import Change
-from fastdot.solvers.threads import chunks, thread_sum
+from fastdot.solvers.threads import chunks, thread_map, thread_sum
 
 _CHUNK = 2048
 
@@ -21,5 +21,10 @@ def foreseen(response: Response, known: Change, change: Change) -> Response | No
         return None
     read, steps = response.fields(sites[steps != 0]), steps[steps != 0, None].astype(np.float32)
     sums = thread_sum(lambda run: [z.T @ (steps[run] * y) for z, y in read(run)], chunks(len(steps), _CHUNK))
-    logs = -np.array(sums) / np.where(response.values == 0, np.inf, response.values)
-    return Response(response.values * np.exp(logs.real.clip(-30, 30) + 1j * logs.imag), response.fields, response.holds)
+
+    def moved(k: int) -> np.ndarray:
+        values = response.values[k]
+        logs = -sums[k] / np.where(values == 0, np.inf, values)
+        return np.asarray(values * np.exp(logs.real.clip(-30, 30) + 1j * logs.imag))
+
+    return Response(np.array(thread_map(moved, range(len(sums)))), response.fields, response.holds)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined
-from fastdot.forward.sites import NO_VOXELS, Change
+from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined, reader
+from fastdot.forward.operator import Operator
+from fastdot.forward.sites import Change, Ends
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs, single
 from fastdot.solvers.threads import chunks, thread_map
@@ -60,8 +61,8 @@ class ProjectedModel:
     def evaluate(self, change: Change) -> Response:
         """In double precision: far from a source, a value or a field is a tiny share of the products that make it."""
         basis, full, split = self.basis, self.full, self.full.detectors.shape[0]
-        pencil = basis.pencil(change)
-        optodes = pencil.axes.T @ self._optodes()
+        pencil, given = basis.pencil(change), self._optodes()
+        optodes = np.vstack(thread_map(lambda run: pencil.axes[:, run].T @ given, chunks(len(given), 1024)))
 
         def solve(frequency: float) -> tuple[np.ndarray, np.ndarray]:
             solution = pencil.solve(full.system.medium.modulation(frequency), optodes)
@@ -70,8 +71,8 @@ class ProjectedModel:
         values, solutions = zip(*thread_map(solve, full.frequencies), strict=True)
         full.system.tally.small += len(values) * optodes.shape[1]
 
-        def fields(sites: np.ndarray) -> FieldReader:
-            directions = basis.reader(full.system.operator.ends(sites))
+        def on(voxels: np.ndarray) -> FieldReader:
+            directions = basis.reader(Ends.of(full.system.medium.grid, voxels))
 
             def formed(run: slice | np.ndarray) -> Fields:
                 rows = directions(run)[:, : len(optodes)] @ pencil.axes
@@ -79,7 +80,7 @@ class ProjectedModel:
 
             return formed
 
-        return Response(np.array(values, complex), _Formed(fields).reader)
+        return Response(np.array(values, complex), _Formed(full.system.operator, on).reader)
 
     def _optodes(self) -> np.ndarray:
         """Vᵀ[Cᵀ B], with rows for the directions that are new."""
@@ -92,16 +93,16 @@ class ProjectedModel:
 
 
 class _Formed:
-    """A response's fields, each formed once: a step asks for much the same sites several times."""
+    """A response's fields, formed once on each voxel: a step asks for much the same sites several times."""
 
-    def __init__(self, form: Callable[[np.ndarray], FieldReader]) -> None:
-        self._form = form
-        self._sites, self._fields = NO_VOXELS, list[tuple[np.ndarray, np.ndarray]]()
+    def __init__(self, operator: Operator, form: Callable[[np.ndarray], FieldReader]) -> None:
+        self._operator, self._form = operator, form
+        self._slots, self._fields = np.full(operator.medium.grid.size, -1, np.int32), Fields()
 
     def reader(self, sites: np.ndarray) -> FieldReader:
-        if (new := np.setdiff1d(sites, self._sites)).size or not self._fields:
-            parts = [self._fields] * bool(self._fields) + thread_map(self._form(new), chunks(len(new), 1024))
-            self._sites, self._fields = np.r_[self._sites, new], joined(parts)
-        order, fields = np.argsort(self._sites), self._fields
-        places = order[np.searchsorted(self._sites, sites, sorter=order)]
-        return lambda run: [(z.take(places[run], 0), y.take(places[run], 0)) for z, y in fields]
+        voxels = (ends := self._operator.ends(sites)).voxels
+        if (new := voxels[self._slots[voxels] < 0]).size or not self._fields:
+            parts = [self._fields] * bool(self._fields) + thread_map(self._form(new), chunks(len(new), 512))
+            self._fields = joined(parts)
+            self._slots[new] = np.arange(len(self._fields[0][0]) - len(new), len(self._fields[0][0]))
+        return reader(self._fields, ends.through(self._slots))

@@ -15,7 +15,7 @@ def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, 
     """Orthonormal rows for what the candidates have beyond an orthonormal basis, down to this singular value.
 
     A basis that outnumbers many candidates has most of what they hold. They are then sketched, so that the work grows
-    with the directions found.
+    with the directions found. Otherwise they are overwritten.
     """
     found = np.empty((0, candidates.shape[1]), candidates.dtype)
     sketched = len(basis) > len(candidates) > 2 * _BLOCK
@@ -24,7 +24,7 @@ def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, 
             mixing = rng.standard_normal((_BLOCK, len(candidates))) / np.sqrt(_BLOCK)
             block = _combinations(mixing, candidates)
         else:
-            block = candidates.copy()
+            block = candidates
         block, resolved = _leading(_beyond(block, basis, found), tolerance)
         if len(block):  # scaling up has magnified the rounding, and would do so again with each later block
             block, _ = _leading(_beyond(block, basis, found), 0.5)
