@@ -42,6 +42,10 @@ class Readout:
         """The residual to aim at before any value is known, for a source of this norm."""
         return self.accuracy * norm * (_FIRST_GUESS if wanted.any() else 0.1 / GAIN)
 
+    def sure_goal(self, norm: float) -> float:
+        """One that is enough for a whole field, whose norm is at least its source's over twice the diagonal."""
+        return self.goal(norm, norm / (2 * self._diagonal * math.sqrt(math.prod(self._grid))))
+
     def goal(self, norm: float, weakest: float) -> float:
         """The residual at which a value of this size is right."""
         return self.accuracy * max(weakest * self._diagonal, _FAINTEST * norm) / GAIN
