@@ -17,6 +17,19 @@ LONG = bool(os.environ.get("FASTDOT_BENCH_LONG"))  # 256³, and all of the score
 DATA = Path(os.environ.get("FASTDOT_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
 
+class _Board:
+    """`setup_cache` runs the cases, and gives a dictionary of figures: an empty one to skip, since asv drops None."""
+
+    param_names, unit, timeout = ["figure"], "", 7200
+
+    def setup(self, figures, figure):
+        if not figures:
+            raise NotImplementedError("it needs the data, a peer or FASTDOT_BENCH_LONG")
+
+    def track_figure(self, figures, figure):
+        return float(figures[figure])
+
+
 def sized(usual, tiny):
     return tiny if SMOKE else usual
 

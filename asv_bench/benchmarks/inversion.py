@@ -5,12 +5,13 @@ import os
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from unittest import mock
 
 import fastdot as fd
 from fastdot.studies.phantoms import dice, paper_case
 
-from .common import LONG, SMOKE, pyamg_seconds, sized, yardstick
+from .common import LONG, SMOKE, _Board, pyamg_seconds, sized, yardstick
 
 PAPER, MILLION = sized((32, 15, 3), (16, 3, 1)), sized((100, 15, 3), (18, 3, 1))
 
@@ -37,8 +38,8 @@ def _peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 2**30
 
 
-def _simulated(size):
-    case = case_of(size)
+def _simulated(size, shape):
+    case = case_of(size, shape=shape)
     return case.medium, case.data, case.mua_inside, case.truth, _peak()
 
 
@@ -50,9 +51,9 @@ def _inverted(medium, data, mua_inside, truth, simulating):
     return figures | {"GiB to simulate": simulating, "dice": dice(result.inclusion, truth)}
 
 
-def measure(size):
+def measure(size, shape="cup"):
     """The data are simulated in one new process, and inverted in another. Each has its own peak memory."""
-    return _apart(_inverted, *_apart(_simulated, size))
+    return _apart(_inverted, *_apart(_simulated, size, shape))
 
 
 class Default:
@@ -140,23 +141,19 @@ class Growth:
         return measured[large][what] / measured[small][what]
 
 
-class _Large:
+class _Large(_Board):
     """A PyAMG solve is one at 100³."""
 
-    params, param_names = ["seconds", "PyAMG solves", "large solves", "GiB", "GiB to simulate", "dice"], ["figure"]
-    unit, timeout = "", 3600
+    SHAPES = sized(["cup", "bent", "pieces"], ["cup"])
+    FIGURES = ["seconds", "PyAMG solves", "large solves", "GiB", "GiB to simulate", "dice"]
+    params = [f"{shape}: {figure}" for shape, figure in product(SHAPES, FIGURES)]
 
     def measured(self, size):
-        figures = measure(size)
+        found = {shape: measure(size, shape) for shape in self.SHAPES}
         unit = pyamg_seconds(*yardstick(MILLION[0])[:2], columns=(112, 0))
-        return figures | {"PyAMG solves": figures["seconds"] / unit}
-
-    def setup(self, figures, figure):
-        if not figures:
-            raise NotImplementedError("set FASTDOT_BENCH_LONG")
-
-    def track_figure(self, figures, figure):
-        return figures[figure]
+        for figures in found.values():
+            figures["PyAMG solves"] = figures["seconds"] / unit
+        return {f"{shape}: {name}": value for shape, figures in found.items() for name, value in figures.items()}
 
 
 class MillionVoxels(_Large):

@@ -10,26 +10,13 @@ from fastdot.studies.anatomy import breast_scan, cortex_scan
 from fastdot.studies.phantoms import NOISE_KINDS, SHAPES, dice, paper_case
 from fastdot.studies.scans import RECIPES, tissue_scan
 
-from .common import SMOKE, peer, public, pyamg_seconds, seeds, sized, yardstick
+from .common import SMOKE, _Board, peer, public, pyamg_seconds, seeds, sized, yardstick
 from .inversion import warm_up
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 SCANS = list(RECIPES)[:7]
 FIRST_SEED = 100
-
-
-class _Board:
-    """`setup_cache` runs the cases, and gives a dictionary of figures: an empty one to skip, since asv drops None."""
-
-    param_names, unit, timeout = ["figure"], "", 7200
-
-    def setup(self, figures, figure):
-        if not figures:
-            raise NotImplementedError("the data or the peer is missing")
-
-    def track_figure(self, figures, figure):
-        return float(figures[figure])
 
 
 def judged(scan):

@@ -2,10 +2,11 @@
 
 import os
 from contextlib import suppress
+from typing import NamedTuple
 
 from fastdot.errors import InputError
 from fastdot.problem import Grid, Probe
-from fastdot.solvers.quotas import THREAD_SPACE, memory_limits
+from fastdot.solvers.quotas import ON_ADDRESSES, THREAD_SPACE, memory_limits
 from fastdot.solvers.threads import core_count
 
 # Bytes a voxel, measured at their worst: an uneven medium at a frequency above 0.
@@ -17,26 +18,32 @@ _THREADS_SHARE = 0.75  # of the memory that the threads' common arrays leave
 _TRIFLE = 2**24  # bytes, for which the limits are not worth reading
 
 
+class Allowance(NamedTuple):
+    """The bytes that this process may use, and the words for what sets them."""
+
+    limit: float
+    words: str
+
+    def __str__(self) -> str:
+        return f"{self.words} {_size(self.limit)}"
+
+
 def installed() -> float:
-    """The bytes that this process may use."""
-    return allowance()[0]
+    return allowance().limit
 
 
-def allowance() -> tuple[float, str]:
-    """Those bytes, and a clause that gives them and names the limit."""
+def allowance() -> Allowance:
     if setting := os.environ.get("FASTDOT_MEMORY_GIB"):
         with suppress(ValueError):
             if (gib := float(setting)) > 0:
-                return gib * 2**30, f"FASTDOT_MEMORY_GIB allows {_size(gib * 2**30)}"
+                return Allowance(gib * 2**30, "FASTDOT_MEMORY_GIB allows")
         raise InputError(f"FASTDOT_MEMORY_GIB must be a number above 0, not {setting!r}")
-    limits = memory_limits()
-    words = min(limits, key=limits.__getitem__)
-    return limits[words], f"{words} {_size(limits[words])}"
+    return min(Allowance(limit, words) for words, limit in memory_limits().items())
 
 
 def mapped() -> float:
     """What an inversion's threads and late imports map but hardly use, if the limit is one that counts it."""
-    return THREAD_SPACE * core_count() if allowance()[1].startswith("ulimit") else 0
+    return THREAD_SPACE * core_count() if allowance().words in ON_ADDRESSES else 0
 
 
 def threads(grid: Grid, tasks: int, common: int = _SOLVER_BYTES, each: int = _THREAD_BYTES) -> int:
@@ -54,11 +61,10 @@ def simulation_bytes(grid: Grid, probe: Probe, *, both_kinds: bool = False) -> f
     Values that would not fit beside any grid are refused here, so that the grid is not blamed.
     """
     frequencies, detectors, sources = probe.shape
-    limit, stated = allowance()
-    if (for_values := _VALUE_BYTES * frequencies * detectors * sources) > limit:
+    if (for_values := _VALUE_BYTES * frequencies * detectors * sources) > (allowed := allowance()).limit:
         raise InputError(
             f"the values of {sources:,} sources × {detectors:,} detectors × {frequencies:,} frequencies need about "
-            f"{_size(for_values)} of memory, and {stated}. Use fewer optodes or frequencies."
+            f"{_size(for_values)} of memory, and {allowed}. Use fewer optodes or frequencies."
         )
     count = threads(grid, sources + detectors if both_kinds else min(sources, detectors))
     return float(grid.size) * (_SOLVER_BYTES + _THREAD_BYTES * count) + for_values
@@ -66,11 +72,10 @@ def simulation_bytes(grid: Grid, probe: Probe, *, both_kinds: bool = False) -> f
 
 def require(needed: float, job: str, grid: Grid, advice: str = "") -> None:
     """Raise unless `needed` bytes fit."""
-    limit, stated = allowance()
-    if needed > limit:
+    if needed > (allowed := allowance()).limit:
         raise InputError(
             f"{job} on a grid of {' × '.join(map(str, grid.shape))} voxels needs about {_size(needed)} of memory, "
-            f"and {stated}. Shrink the grid or use a coarser spacing{advice}."
+            f"and {allowed}. Shrink the grid or use a coarser spacing{advice}."
         )
 
 

@@ -9,19 +9,18 @@ from pathlib import Path, PurePosixPath
 
 _CGROUPS, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
 THREAD_SPACE = 2**27  # bytes of addresses that a thread maps: its stack, its heap and BLAS's buffer
+ON_ADDRESSES = {"ulimit -v leaves": ("RLIMIT_AS", "VmSize"), "ulimit -d leaves": ("RLIMIT_DATA", "VmData")}
 
 
 def memory_limits() -> dict[str, float]:
-    """Bytes, by the words for what sets them."""
+    """Bytes, by the words for what sets them. Those `ON_ADDRESSES` also count what is only mapped."""
     # Windows has no sysconf. There only the absurd is refused.
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**40
     files = [group / name for group in _groups("memory") for name in ("memory.max", "memory.limit_in_bytes")]
     return {
         "this machine has": physical,
         "this container or batch job may use": min((n for file in files for n in _numbers(file)), default=math.inf),
-        "ulimit -v leaves": _left_by("RLIMIT_AS", "VmSize"),
-        "ulimit -d leaves": _left_by("RLIMIT_DATA", "VmData"),
-    }
+    } | {words: _left_by(*names) for words, names in ON_ADDRESSES.items()}
 
 
 def usable_cores() -> int:
@@ -30,7 +29,7 @@ def usable_cores() -> int:
     Their threads may map a quarter of what ulimit allows.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    room = min(_ulimit("RLIMIT_AS"), _ulimit("RLIMIT_DATA")) / (4 * THREAD_SPACE)
+    room = min(_ulimit(name) for name, _ in ON_ADDRESSES.values()) / (4 * THREAD_SPACE)
     return max(int(min(cores, room, *_cpu_quotas())), 1)
 
 

@@ -65,7 +65,7 @@ def test_the_tightest_limit_of_a_control_group_and_those_above_it_binds(host, fi
 
 def test_without_control_groups_the_machine_is_the_limit(host):
     assert quotas.usable_cores() == 128
-    assert memory.allowance()[1].startswith("this machine has")
+    assert str(memory.allowance()).startswith("this machine has")
 
 
 def test_only_the_threads_that_get_an_optode_are_counted(monkeypatch):
