@@ -107,7 +107,7 @@ def reliable(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
             break
         if not reduced.extend(fit.point.change, rng, whole=attempt > 0):
             break
-        fit = fit.at(fit.shape)
+        fit = fit.anew()
         fit = replace(fit, noise=fit.noise.resized(fit.split))
     return fit
 
@@ -141,4 +141,4 @@ def _first_basis(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
     for change in samples:
         reduced.extend(change, rng)
     problem.basis_solves = problem.basis_solves or problem.cost().large_solves - before
-    return fit.at(fit.shape)
+    return fit.anew()

@@ -85,6 +85,10 @@ class Fit:
     def at(self, shape: Shape) -> "Fit":
         return self._at(self.models.at(shape))
 
+    def anew(self) -> "Fit":
+        """On a basis that has grown. It keeps its change, and with that the solver's set-up."""
+        return self._at(self.models.evaluated(self.point.placed, self.point.change))
+
     def _at(self, point: Point) -> "Fit":
         return replace(self, point=point, jacobian=Jacobian(self.models, point, self.frame))
 

@@ -73,7 +73,9 @@ class Models:
         if self.kept and self.kept.placed.shape is shape and self.kept.order == self.order:
             return self.kept
         placed = self.level_set.place(shape)
-        change = self.level_set.change(placed)
+        return self.evaluated(placed, self.level_set.change(placed))
+
+    def evaluated(self, placed: Placement, change: Change) -> Point:
         if self.reduced and not (self.exact or (self.costly and not change.sites.size)):
             return Point(placed, change, self.reduced.evaluate(change), self.order)
         grid = self.level_set.grid

@@ -168,7 +168,7 @@ def _checked(problem: Problem, progress: Progress, fit: Fit, rng: np.random.Gene
             return anew
         if not (missed and reduced and check.gap and reduced.extend(fit.point.change, rng)):
             break
-        fit = descend(problem, fit.at(fit.shape), rng, 0.0)[0]
+        fit = descend(problem, fit.anew(), rng, 0.0)[0]
         if fit.misfit > NOISE_LEVEL and not spent(problem, progress):
             return replace(carried(problem, progress, fit), phase="grow")
         check = problem.check(progress, fit, rng)
