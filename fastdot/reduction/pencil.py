@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack, solve_banded, solve_triangular
 
 
 @dataclass(frozen=True)
@@ -15,9 +16,7 @@ class Pencil:
 
     @classmethod
     def of(cls, stiffness: np.ndarray, mass: np.ndarray | None = None) -> "Pencil":
-        """K is symmetric, and M positive definite or else the identity."""
-        from scipy.linalg import lapack, solve_triangular
-
+        """K is symmetric, and M positive definite. None stands for the identity."""
         order = len(stiffness)
         if mass is not None:
             root = np.linalg.cholesky(mass)
@@ -33,8 +32,6 @@ class Pencil:
 
     def solve(self, shift: float, given: np.ndarray) -> np.ndarray:
         """(PᵀKP + iσ)⁻¹ times `given`. It is real if σ is 0."""
-        from scipy.linalg import solve_banded
-
         diagonal = self.diagonal + 1j * shift if shift else self.diagonal
         bands = np.array([np.r_[0, self.beside], diagonal, np.r_[self.beside, 0]])
         return np.ascontiguousarray(solve_banded((1, 1), bands, given.astype(bands.dtype, "F"), check_finite=False))

@@ -14,8 +14,8 @@ _SPARE = 6  # a block that finds this many directions fewer than it has rows has
 def new_directions(basis: np.ndarray, candidates: np.ndarray, tolerance: float, rng: np.random.Generator) -> np.ndarray:
     """Orthonormal rows for what the candidates have beyond an orthonormal basis, down to this singular value.
 
-    A basis that outnumbers many candidates has most of what they hold. They are then sketched, so that the work grows
-    with the directions found. Otherwise they are overwritten.
+    It may overwrite the candidates. A basis that outnumbers many of them has most of what they hold. They are then
+    sketched, so that the work grows with the directions found.
     """
     found = np.empty((0, candidates.shape[1]), candidates.dtype)
     sketched = len(basis) > len(candidates) > 2 * _BLOCK

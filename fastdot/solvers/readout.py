@@ -42,8 +42,8 @@ class Readout:
         """The residual to aim at before any value is known, for a source of this norm."""
         return self.accuracy * norm * (_FIRST_GUESS if wanted.any() else 0.1 / GAIN)
 
-    def sure_goal(self, norm: float) -> float:
-        """One that is enough for a whole field, whose norm is at least its source's over twice the diagonal."""
+    def field_goal(self, norm: float) -> float:
+        """The residual for a whole field of the least norm: its source's, over twice the typical diagonal."""
         return self.goal(norm, norm / (2 * self._diagonal * math.sqrt(math.prod(self._grid))))
 
     def goal(self, norm: float, weakest: float) -> float:

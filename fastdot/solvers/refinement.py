@@ -89,7 +89,7 @@ class Refined:
         if confined := self._confined:
             part = np.zeros(extent(box), self._stencil.dtype)
             sheltered = self._sheltered(confined, part, source, readout, wanted)
-            goal = first if wanted.any() else readout.sure_goal(norm)  # this pass cannot be taken further
+            goal = first if wanted.any() else readout.field_goal(norm)  # this pass cannot be taken further
             left = 0.0 if sheltered else confined.improve(Patch(box, part), source, goal)
             if left + _ROUNDING * norm / GAIN <= allowed(part):
                 return part
