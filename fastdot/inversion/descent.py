@@ -16,7 +16,7 @@ HASTY, PATIENT = 0.15, 0.01  # shares of what is not noise that a step must gain
 _BOUT = 5  # steps between two checks of the reduced model
 _WIDEST = 4.0  # the trust region: a longer step moves a function far beyond its own size
 _TUNINGS = 4
-_EXTENSIONS = 5  # in one check, at most
+_EXTENSIONS = 5  # in one check: at most, unless it takes more to span the optodes
 _UNSEEN = 100.0  # of this cost, the reduced model's slack is about 1, and moves no parameter by more than its error
 
 
@@ -102,7 +102,7 @@ def reliable(problem: Problem, fit: Fit, rng: np.random.Generator) -> Fit:
         return fit
     if models.exact:
         fit = _first_basis(problem, fit, rng)
-    for attempt in range(_EXTENSIONS * problem.job.refine):
+    for attempt in range(max(_EXTENSIONS, problem.job.spanning_samples) * problem.job.refine):
         if models.order and spot_check(fit, rng) <= tolerance(fit):
             break
         if not reduced.extend(fit.point.change, rng, whole=attempt > 0):

@@ -175,6 +175,12 @@ class Job:
         )
 
     @property
+    def spanning_samples(self) -> int:
+        """How many samples it takes until Algorithm 2 has drawn as many directions as there are optodes."""
+        _, detectors, sources = self.problem.data.probe.shape
+        return max(sources // self.directions[0], detectors // self.directions[1]) if self.method == "randomized" else 1
+
+    @property
     def first_columns(self) -> int:
         """The real columns that one of the paper's methods solves before its first step, at the least."""
         probe = self.problem.data.probe

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenes import strip, times, true_misfit, without_sigma
+from scenes import disc, strip, times, true_misfit, without_sigma
 
 import fastdot as fd
 from fastdot.inversion import rivals, rounds
@@ -29,6 +29,13 @@ def test_refining_rescues_a_starved_model():
     fixed, refined = (fd.invert(CASE.medium, DATA, refine=refine, **starved) for refine in (False, True))
     assert refined.success and not fixed.success
     assert refined.cost.basis_solves == fixed.cost.basis_solves and refined.cost.order > fixed.cost.order
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_refining_goes_on_until_a_single_direction_has_spanned_the_optodes(seed):
+    case = disc((8, 5, 7))
+    result = fd.invert(case.medium, case.data(), method="randomized", samples=1, directions=1, seed=seed)
+    assert result.success and case.dice(result) > 0.9
 
 
 def test_an_estimated_misfit_lies_within_its_uncertainty_of_the_true_one():
