@@ -34,4 +34,5 @@ class Pencil:
         """(PᵀKP + iσ)⁻¹ times `given`. It is real if σ is 0."""
         diagonal = self.diagonal + 1j * shift if shift else self.diagonal
         bands = np.array([np.r_[0, self.beside], diagonal, np.r_[self.beside, 0]])
-        return np.ascontiguousarray(solve_banded((1, 1), bands, given.astype(bands.dtype, "F"), check_finite=False))
+        solution = solve_banded((1, 1), bands, given.astype(bands.dtype, "F"), overwrite_b=True, check_finite=False)
+        return np.ascontiguousarray(solution)
