@@ -14,13 +14,26 @@ HIGHEST_MHZ = 2e4
 
 @dataclass(frozen=True, init=False, eq=False)
 class Probe:
-    """Sources and detectors, one row of coordinates in mm each, and the frequencies in MHz."""
+    """Sources and detectors, one row of coordinates in mm each, and the frequencies in MHz.
+
+    A width is the standard deviation in mm of a Gaussian along the surface: a number, or one for each optode.
+    """
 
     sources: np.ndarray
     detectors: np.ndarray
     frequencies_mhz: np.ndarray
+    source_width: float | np.ndarray = 0.0  # the defaults also serve a pickle from before there were widths
+    detector_width: float | np.ndarray = 0.0
 
-    def __init__(self, sources: ArrayLike, detectors: ArrayLike, frequencies_mhz: ArrayLike) -> None:
+    def __init__(
+        self,
+        sources: ArrayLike,
+        detectors: ArrayLike,
+        frequencies_mhz: ArrayLike,
+        *,
+        source_width: ArrayLike = 0,
+        detector_width: ArrayLike = 0,
+    ) -> None:
         settle(
             self,
             sources=_optodes(sources, "sources"),
@@ -31,6 +44,11 @@ class Probe:
             raise InputError(
                 f"sources have {self.sources.shape[1]} coordinates but detectors have {self.detectors.shape[1]}"
             )
+        settle(
+            self,
+            source_width=_width(source_width, "source", len(self.sources)),
+            detector_width=_width(detector_width, "detector", len(self.detectors)),
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -41,6 +59,22 @@ class Probe:
     def distances(self) -> np.ndarray:
         """The straight distance of each pair in mm, indexed [detector, source]."""
         return np.linalg.norm(self.detectors[:, None] - self.sources[None], axis=-1)
+
+    @property
+    def widths(self) -> tuple[np.ndarray, np.ndarray]:
+        """The width of each source, and of each detector."""
+        return np.full(len(self.sources), self.source_width), np.full(len(self.detectors), self.detector_width)
+
+    def subset(self, sources: np.ndarray | slice, detectors: np.ndarray | slice) -> "Probe":
+        """The probe of the optodes that these indices or masks choose."""
+        widths = self.widths
+        return Probe(
+            self.sources[sources],
+            self.detectors[detectors],
+            self.frequencies_mhz,
+            source_width=widths[0][sources] if np.ndim(self.source_width) else self.source_width,
+            detector_width=widths[1][detectors] if np.ndim(self.detector_width) else self.detector_width,
+        )
 
 
 def pair_distances(probe: Probe, detector: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -74,3 +108,13 @@ def _optodes(value: ArrayLike, name: str) -> np.ndarray:
         raise InputError(f"{name} must have one row of 2 or 3 coordinates each, not shape {array.shape}.{hint}")
     require(np.isfinite(array), array, name, "finite")
     return array
+
+
+def _width(value: ArrayLike, kind: str, count: int) -> float | np.ndarray:
+    array = numbers(value, f"{kind}_width")
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"{kind}_width must be a number or one for each of the {count} {kind}s, not shape {array.shape}"
+        )
+    require(np.isfinite(array) & (array >= 0), array, f"{kind}_width", "finite and not negative")
+    return array if array.ndim else float(array)
