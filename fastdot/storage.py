@@ -21,11 +21,24 @@ from fastdot.errors import InputError
 PathLike = str | os.PathLike[str]
 
 # The version that each kind is written in. Raise one only together with an entry in `_MIGRATIONS`.
-VERSIONS = {"measurements": 1, "result": 2, "checkpoint": 2, "curves": 1}
+VERSIONS = {"measurements": 2, "result": 3, "checkpoint": 3, "curves": 2}
+
+
+def _measurements_2(fields: dict[str, Any]) -> dict[str, Any]:
+    """Optodes were points."""
+    return fields | {"source_width": 0.0, "detector_width": 0.0}
+
+
+def _curves_2(fields: dict[str, Any]) -> dict[str, Any]:
+    return _measurements_2(fields) | {"sigma": None}
 
 
 def _result_2(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | dict.fromkeys(("musp", "medium", "unknown", "probability", "found"))
+
+
+def _result_3(fields: dict[str, Any]) -> dict[str, Any]:
+    return _measurements_2(fields)
 
 
 def _checkpoint_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -45,8 +58,20 @@ def _checkpoint_2(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _checkpoint_3(fields: dict[str, Any]) -> dict[str, Any]:
+    """Its fingerprint stays silent on widths, so a run also goes on if its data's file turns out to give some."""
+    return fields
+
+
 # For each kind and old version, what makes its fields those of the next version.
-_MIGRATIONS = {("result", 1): _result_2, ("checkpoint", 1): _checkpoint_2}
+_MIGRATIONS = {
+    ("measurements", 1): _measurements_2,
+    ("curves", 1): _curves_2,
+    ("result", 1): _result_2,
+    ("result", 2): _result_3,
+    ("checkpoint", 1): _checkpoint_2,
+    ("checkpoint", 2): _checkpoint_3,
+}
 
 
 class Record(NamedTuple):

@@ -18,7 +18,7 @@ from fastdot.inversion.job import Job, measured
 from fastdot.inversion.noise import BULK, EACH, first_scales
 from fastdot.inversion.problem import Problem
 from fastdot.inversion.relinearize import fit_bulk, started
-from fastdot.problem import Curves, Measurements, Medium, Probe
+from fastdot.problem import Curves, Measurements, Medium
 from fastdot.problem.checks import instance
 from fastdot.solvers.threads import serial_blas
 
@@ -108,7 +108,7 @@ def _thinned(data: Measurements) -> Measurements:
         live = np.asarray(usable.any(axis=(0, 3 - axis)))
         kept[axis] = np.sort(generator.permutation(np.flatnonzero(live))[:count])
         usable &= np.expand_dims(np.isin(np.arange(len(live)), kept[axis]), (0, 3 - axis))
-    few = Probe(probe.sources[kept[2]], probe.detectors[kept[1]], probe.frequencies_mhz[kept[0]])
+    few = replace(probe.subset(kept[2], kept[1]), frequencies_mhz=probe.frequencies_mhz[kept[0]])
     return Measurements(few, np.where(usable, data.values, np.nan)[np.ix_(*kept)])
 
 

@@ -42,6 +42,8 @@ def fingerprint(job: Job) -> dict[str, Any]:
         "reflection": medium.reflection,
         "sources": data.probe.sources,
         "detectors": data.probe.detectors,
+        "source_width": data.probe.widths[0],
+        "detector_width": data.probe.widths[1],
         "frequencies": data.probe.frequencies_mhz,
         "values": data.values,
         "sigma": data.sigma,

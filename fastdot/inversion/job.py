@@ -258,3 +258,6 @@ def _require_same_probe(ours: Probe, theirs: Probe) -> None:
         else:
             continue
         raise InputError(f"the reference is from another probe: {found}")
+    for name, mine, other in zip(("source_width", "detector_width"), ours.widths, theirs.widths, strict=True):
+        if (gap := abs(mine - other).max()) > _SAME_PLACE:
+            raise InputError(f"the reference is from another probe: its {name} differs from the data's by {gap:g} mm")

@@ -1,14 +1,14 @@
 """Rough versions of a large problem, on which most of the fit is done: a coarser grid, and fewer optodes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastdot.forward.model import alike
 from fastdot.forward.surface import Surface
 from fastdot.inversion.comparison import usable
-from fastdot.problem import Grid, Measurements, Medium, Probe
+from fastdot.problem import Grid, Measurements, Medium
 from fastdot.unknowns.proposals import spread
 
 _COARSE_VOXELS = {2: 128**2, 3: 32**3}
@@ -130,5 +130,5 @@ def _representatives(points: np.ndarray, count: int) -> np.ndarray:
 def _thinned(scan: Measurements, frequencies: np.ndarray, detectors: np.ndarray, sources: np.ndarray) -> Measurements:
     probe, kept = scan.probe, np.ix_(frequencies, detectors, sources)
     sigma = None if scan.sigma is None else np.broadcast_to(scan.sigma, probe.shape)[kept]
-    few = Probe(probe.sources[sources], probe.detectors[detectors], probe.frequencies_mhz[frequencies])
+    few = replace(probe.subset(sources, detectors), frequencies_mhz=probe.frequencies_mhz[frequencies])
     return Measurements(few, scan.values[kept], sigma)

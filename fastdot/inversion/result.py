@@ -1,5 +1,6 @@
 """What an inversion gives back."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.problem import Curves, Grid, Measurements, Medium
 from fastdot.problem.checks import numbers
+from fastdot.problem.medium import fresnel_reflection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -203,6 +205,8 @@ class Result:
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Result":
         grid, medium, unknown, found = Grid(**fields["grid"]), fields["medium"], fields["unknown"], fields["found"]
+        if medium and math.isclose(medium["reflection"], fresnel_reflection(medium["n"]), rel_tol=1e-12):
+            medium = medium | {"reflection": None}  # it came from n, on this machine or another, and so follows n
         nested = {
             "medium": medium and Medium(grid, **{name: fields[name] for name in _IMAGES}, **medium),
             "unknown": None if unknown is None else tuple(unknown),

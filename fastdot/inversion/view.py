@@ -12,7 +12,7 @@ from fastdot.forward.surface import Surface, Traced
 from fastdot.inversion.comparison import usable
 from fastdot.inversion.levels import Level
 from fastdot.inversion.result import Result
-from fastdot.problem import Grid, Medium, Probe
+from fastdot.problem import Grid, Medium
 from fastdot.problem.medium import FACES
 from fastdot.unknowns.shape import Shape
 
@@ -70,7 +70,7 @@ class View:
         lit = np.flatnonzero(used.any(axis=(0, 1)))
         outer = np.unique(lit[np.r_[data.probe.sources[lit].argmin(axis=0), data.probe.sources[lit].argmax(axis=0)]])
         lowest = int(np.argmin(np.where(used.any(axis=(1, 2)), data.probe.frequencies_mhz, np.inf)))  # it strays most
-        probe = Probe(data.probe.sources[outer], data.probe.detectors, data.probe.frequencies_mhz[lowest])
+        probe = replace(data.probe.subset(outer, slice(None)), frequencies_mhz=data.probe.frequencies_mhz[lowest])
         pairs, part = (
             used[:, :, outer].any(axis=0),
             replace(self.medium, mua=result.mua[self.box], musp=np.asarray(fitted.musp)[self.box]),

@@ -33,7 +33,8 @@ class Curves:
     """Photon counts, indexed [time, detector, source], with NaN for a pair that was not measured.
 
     Counts are raw, and `times_ns` are their bins' centres. `response` is the instrument's, raw too and on the same
-    times: one curve, or one for each pair. If `simulated`, the counts are a fluence per ns, and have no noise.
+    times: one curve, or one for each pair. If `simulated`, the counts are a fluence per ns, and have no noise;
+    `sigma` may then give the estimated error of each. The widths are those of a `Probe`.
     """
 
     sources: np.ndarray
@@ -42,6 +43,9 @@ class Curves:
     counts: np.ndarray
     response: np.ndarray | None
     simulated: bool
+    source_width: float | np.ndarray = 0.0  # the defaults also serve a pickle from before there were these three
+    detector_width: float | np.ndarray = 0.0
+    sigma: np.ndarray | None = None
 
     def __init__(
         self,
@@ -52,8 +56,12 @@ class Curves:
         response: ArrayLike | None = None,
         *,
         simulated: bool = False,
+        source_width: ArrayLike = 0,
+        detector_width: ArrayLike = 0,
+        sigma: ArrayLike | None = None,
     ) -> None:
-        probe, times = Probe(sources, detectors, 0), checked_times(times_ns)
+        probe = Probe(sources, detectors, 0, source_width=source_width, detector_width=detector_width)
+        times = checked_times(times_ns)
         array, shape = _counts(counts, "counts"), (len(times), *probe.shape[1:])
         if array.shape != shape:
             hint = " They look transposed." if sorted(array.shape) == sorted(shape) else ""
@@ -62,6 +70,8 @@ class Curves:
             raise InputError("nothing was measured: all counts are NaN")
         if simulated and response is not None:
             raise InputError("simulated curves have no response. Convolve them with it, and give those as measured.")
+        if not simulated and sigma is not None:
+            raise InputError("sigma is for simulated curves. The noise of measured ones follows from their raw counts.")
         settle(
             self,
             sources=probe.sources,
@@ -70,34 +80,46 @@ class Curves:
             counts=array,
             response=None if response is None else _response(response, array),
             simulated=bool(simulated),
+            source_width=probe.source_width,
+            detector_width=probe.detector_width,
+            sigma=None if sigma is None else _sigma(sigma, array),
         )
+
+    def probe(self, frequencies_mhz: ArrayLike = 0) -> Probe:
+        """These optodes, with their widths, at some frequencies."""
+        sources, detectors = self.source_width, self.detector_width
+        return Probe(self.sources, self.detectors, frequencies_mhz, source_width=sources, detector_width=detectors)
 
     def measurements(self, frequencies_mhz: ArrayLike | None = None, *, drift: float = 0.015) -> Measurements:
         """The Fourier integrals of the light, over those of the response. By default at 0, 250 and 500 MHz.
 
         Measured counts lose their dark level and their stray peaks, and a pair with no light above those is NaN.
         Their sigma is the photon noise, with the share `drift` of each value added in quadrature.
+        That of simulated curves is the integral of their own, if they have one.
         """
         drift = number(drift, "drift", least=0)
         require(drift < 1, np.array(drift), "drift", "a share under 1, and not in %")
-        probe = Probe(self.sources, self.detectors, self._frequencies(frequencies_mhz))
+        probe = self.probe(self._frequencies(frequencies_mhz))
         omega = 2e-3 * np.pi * probe.frequencies_mhz
         if self.simulated:
-            return Measurements(probe, _integrals(self.times_ns, self.counts, omega))
+            values = _integrals(self.times_ns, self.counts, omega)
+            if self.sigma is None:
+                return Measurements(probe, values)
+            errors = np.tensordot(_spans(self.times_ns), self.sigma, 1)
+            return Measurements(probe, values, np.maximum(errors, np.spacing(abs(values))))  # a sigma is never 0
         values, variances = _raw_sums(self, omega)
         return Measurements(probe, values, np.sqrt(variances + (drift * abs(values)) ** 2))
 
     def save(self, path: storage.PathLike) -> None:
         """Write a file that `fastdot.load` reads back."""
-        storage.write(path, "curves", vars(self))
+        storage.write(path, "curves", {name: getattr(self, name) for name in self.__dataclass_fields__})
 
     def plot(self) -> "Figure":
         """The curves against time, coloured by the distance between source and detector, with the response."""
         from fastdot.plot import histograms_figure
 
-        distances = Probe(self.sources, self.detectors, 0).distances
         label = "fluence per ns" if self.simulated else "counts"
-        return histograms_figure(self.times_ns, self.counts, distances, self.response, label)
+        return histograms_figure(self.times_ns, self.counts, self.probe().distances, self.response, label)
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Curves":
@@ -159,14 +181,26 @@ def _response(value: ArrayLike, counts: np.ndarray) -> np.ndarray:
     return array
 
 
+def _sigma(value: ArrayLike, counts: np.ndarray) -> np.ndarray:
+    array = numbers(value, "sigma")
+    if array.shape != counts.shape:
+        raise InputError(f"sigma has shape {array.shape}, but it must have that of the counts, {counts.shape}")
+    require((np.isfinite(array) & (array >= 0)) | np.isnan(counts), array, "sigma", "finite and not negative")
+    return array
+
+
+def _spans(times: np.ndarray) -> np.ndarray:
+    """The weights of the trapezoidal rule."""
+    return np.convolve(np.diff(times), [0.5, 0.5])
+
+
 def _integrals(times: np.ndarray, curves: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    """By the trapezoidal rule."""
     if cut := np.count_nonzero(curves[[0, -1]].max(axis=0) > _LEFT_OVER * curves.max(axis=0)):
         warnings.warn(
             f"{cut} curves are cut off by their times, {times[0]:g} to {times[-1]:g} ns, so their values lack light",
             stacklevel=3,
         )
-    weights = np.convolve(np.diff(times), [0.5, 0.5]) * np.exp(-1j * np.outer(omega, times))
+    weights = _spans(times) * np.exp(-1j * np.outer(omega, times))
     return np.tensordot(weights.real, curves, 1) + 1j * np.tensordot(weights.imag, curves, 1)
 
 

@@ -71,11 +71,12 @@ class Measurements:
 
     def to_fields(self) -> dict[str, Any]:
         """What a stored file holds of these measurements."""
-        return vars(self.probe) | {"values": self.values, "sigma": self.sigma}
+        probe = {name: getattr(self.probe, name) for name in Probe.__dataclass_fields__}
+        return probe | {"values": self.values, "sigma": self.sigma}
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Measurements":
-        probe = Probe(fields["sources"], fields["detectors"], fields["frequencies_mhz"])
+        probe = Probe(**{name: fields[name] for name in Probe.__dataclass_fields__})
         return cls(probe, fields["values"], fields["sigma"])
 
 

@@ -49,6 +49,7 @@ BAD = [
     ({"data": only(np.arange(10) == 3), "reference": DATA}, "two sources that share two detectors"),
     ({"reference": strip(optodes=4).plain}, "another probe"),
     ({"reference": moved(sources=PROBE.sources[::-1])}, "another probe: its sources"),
+    ({"reference": moved(detector_width=2)}, "another probe: its detector_width differs .* by 2 mm"),
     ({"reference": moved(frequencies_mhz=[0, 140])}, "another probe: its frequencies"),
     ({"medium": fd.Medium(fd.Grid((10**6, 10**6), 0.01), 0.01, 1.0)}, "GiB of memory.*Shrink the grid"),
 ]

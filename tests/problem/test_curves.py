@@ -1,5 +1,7 @@
 """Values from raw histograms, against the Fourier sums of the clean curves that they were drawn from."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from histograms import TIMES, blurred, bump, counted, laser
@@ -173,3 +175,41 @@ def test_curves_are_stored_and_drawn(options, tmp_path):
     np.testing.assert_equal(vars(Curves.from_fields(storage.read(tmp_path / "curves.npz").fields)), vars(curves))
     axes = curves.plot().axes[0]
     assert len(axes.collections[0].get_paths()) == 31 and len(axes.lines) == ("response" in options)
+
+
+def simulated(**options):
+    return Curves(SOURCES, DETECTORS, TIMES, CLEAN, simulated=True, **options)
+
+
+def test_the_values_have_the_widths_of_their_curves():
+    widths = {"source_width": 2, "detector_width": [1, 2, 3, 4]}
+    for curves in (simulated(**widths), replace(raw(), **widths)):
+        probe = curves.measurements().probe
+        assert probe.source_width == 2 and probe.detector_width.tolist() == [1, 2, 3, 4]
+
+
+def test_the_sigma_of_simulated_values_is_the_integral_of_their_curves():
+    data = simulated(sigma=0.02 * CLEAN).measurements()
+    np.testing.assert_allclose(data.sigma * np.ones((3, 1, 1)), 0.02 * data.values[[0, 0, 0]].real)
+    assert simulated().measurements().sigma is None
+
+
+def test_curves_with_no_error_or_no_pair_still_give_values():
+    counts = CLEAN * np.array([1, 0, np.nan, 1])[:, None]
+    data = Curves(SOURCES, DETECTORS, TIMES, counts, simulated=True, sigma=0 * counts).measurements()
+    assert (data.sigma[:, 0] < 1e-15 * abs(data.values[:, 0])).all() and np.isnan(data.values[:, 2]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"sigma": CLEAN, "simulated": False}, "sigma is for simulated curves"),
+        ({"sigma": 0.1}, r"sigma has shape \(\), but it must have that of the counts"),
+        ({"sigma": -CLEAN}, "not negative"),
+        ({"sigma": np.nan * CLEAN}, "is NaN, but it must be finite"),
+        ({"detector_width": [1, 2]}, "one for each of the 4 detectors"),
+    ],
+)
+def test_a_bad_sigma_or_width_is_refused_with_its_cause(options, cause):
+    with pytest.raises(fd.InputError, match=cause):
+        replace(simulated(), **options)
