@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fastdot import io
-    from fastdot.errors import ConvergenceError, InputError
+    from fastdot.errors import ConvergenceError, GridWarning, InputError
+    from fastdot.forward.accuracy import grid_error
     from fastdot.forward.curves import simulate_curves
     from fastdot.forward.sensitivity import sensitivity
     from fastdot.forward.simulate import assemble, fluence, simulate
@@ -25,6 +26,7 @@ __all__ = [
     "ConvergenceError",
     "Curves",
     "Grid",
+    "GridWarning",
     "InputError",
     "LeastSquares",
     "Measurements",
@@ -37,6 +39,7 @@ __all__ = [
     "factorized",
     "fit_background",
     "fluence",
+    "grid_error",
     "invert",
     "invert_spectral",
     "io",
@@ -52,6 +55,7 @@ __all__ = [
 _MODULES = (
     "errors",
     "forward",
+    "forward.accuracy",
     "forward.curves",
     "inversion.background",
     "inversion.invert",

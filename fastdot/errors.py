@@ -1,4 +1,4 @@
-"""The two exceptions."""
+"""The two exceptions, and the warning that may be filtered by its class."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """A linear solver could not reach its tolerance."""
+
+
+class GridWarning(UserWarning):
+    """The voxels are too large for these values to be near the diffusion equation's own."""

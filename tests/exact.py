@@ -81,3 +81,35 @@ def random_stencil(shape, dtype=float):
     diagonal = generator.uniform(6, 7, shape) + (1j * generator.random(shape) if dtype is complex else 0)
     links = -generator.uniform(0.5, 1, (3, *shape)) * (np.subtract(shape, 1) > np.indices(shape).T).T
     return diagonal, links, dense_matrix(diagonal, links)
+
+
+def layered_integral(layers, distances, depth, frequency_mhz, *, n, reflection):
+    """The fluence at `depth` in endless layers [(thickness, mua, musp), ...], for a source on the first one.
+
+    It is a Hankel integral. Each wavenumber's amplitudes come from a linear system of all the layers' conditions.
+    """
+    thickness, mua, musp = np.array(layers, float).T
+    start, ends = 1 / musp[0], np.cumsum(thickness)
+    cuts = np.r_[0, np.sort(np.r_[start, ends])]
+    own = np.searchsorted(ends, (cuts[1:] + cuts[:-1]) / 2)
+    diffusion, _, squared = _constants(mua[own], musp[own], n, reflection, frequency_mhz)
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    panels = np.arange(0, 36 / abs(depth - start), 0.05)
+    q, weights = (panels[:, None] + 0.025 * (nodes + 1)).ravel(), np.tile(0.025 * weights, len(panels))
+    k, count = np.sqrt(q[:, None] ** 2 + squared), len(own)
+
+    def state(layer, z):
+        """The field and its flux, for each of the amplitudes of the waves that fade from a layer's two faces."""
+        waves = np.zeros((2, len(q), 2 * count), complex)
+        pair = np.exp(-k[:, layer, None] * [z - cuts[layer], cuts[layer + 1] - z])
+        waves[:, :, 2 * layer : 2 * layer + 2] = pair, pair * diffusion[layer] * k[:, layer, None] * [-1, 1]
+        return waves
+
+    rows = [np.tensordot([1, -2 * reflection], state(0, 0), 1)]
+    for layer in range(1, count):
+        rows.extend(state(layer - 1, cuts[layer]) - state(layer, cuts[layer]))
+    rows.append(np.tensordot([1, 2 * reflection], state(count - 1, cuts[-1]), 1))
+    source = np.eye(2 * count)[2 * np.searchsorted(cuts, start)]
+    amplitudes = np.linalg.solve(np.stack(rows, axis=1), source[None, :, None])[..., 0]
+    field = np.sum(state(min(np.searchsorted(cuts, depth, "right"), count) - 1, depth)[0] * amplitudes, axis=1)
+    return special.j0(np.multiply.outer(distances, q)) @ (field * q * weights) / (2 * np.pi)

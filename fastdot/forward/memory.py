@@ -13,6 +13,7 @@ from fastdot.solvers.threads import core_count
 MATRIX_BYTES = 330
 _SOLVER_BYTES = 300
 _THREAD_BYTES = 130
+_KEPT_BYTES = 120  # an operator and its images, with no solver
 _VALUE_BYTES = 48
 _THREADS_SHARE = 0.75  # of the memory that the threads' common arrays leave
 _TRIFLE = 2**24  # bytes, for which the limits are not worth reading
@@ -68,6 +69,12 @@ def simulation_bytes(grid: Grid, probe: Probe, *, both_kinds: bool = False) -> f
         )
     count = threads(grid, sources + detectors if both_kinds else min(sources, detectors))
     return float(grid.size) * (_SOLVER_BYTES + _THREAD_BYTES * count) + for_values
+
+
+def most_voxels(grid: Grid, probe: Probe) -> float:
+    """Of a finer grid that is solved while this one is kept."""
+    each = _SOLVER_BYTES + _THREAD_BYTES * min(core_count(), *probe.shape[1:])
+    return (installed() - _KEPT_BYTES * grid.size) / each
 
 
 def require(needed: float, job: str, grid: Grid, advice: str = "") -> None:

@@ -1,6 +1,10 @@
 """Optodes as weights on the voxels."""
 
 import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,26 +12,78 @@ from scipy import sparse
 from fastdot.errors import InputError
 from fastdot.forward.cut import height
 from fastdot.forward.operator import Operator, face_reflection
+from fastdot.forward.spots import spot
 from fastdot.forward.surface import unit
 from fastdot.problem import Grid, Measurements, Medium, Probe
+from fastdot.solvers.threads import runs
 
 _SLACK = 4.0  # mm, or two voxels if more: how far outside an optode may be and still move to the surface
 _ON = 1e-3  # mm; a point this near to the surface needs no second step toward it
 _VAGUE = (0.35, 0.5)  # voxels under a mask's surface: up to the first is on it, and from the second on is meant
 _FLAT = 1e-3  # voxels²: corners that spread less than this along an axis tell no slope along it
+_STEP = 0.38  # voxels between the points of a wide optode: no simple fraction, so that they fall all over a voxel
+_POINTS = 2**15  # whose weights are formed at a time
+
+
+class Points(NamedTuple):
+    """Optodes as the points at which they act: places[point, axis], and each optode's shares[optode, point]."""
+
+    places: np.ndarray
+    shares: sparse.csr_array
+
+    @classmethod
+    def single(cls, places: np.ndarray) -> "Points":
+        return cls(places, sparse.eye_array(len(places), format="csr"))
+
+    def take(self, optodes: np.ndarray) -> "Points":
+        shares = self.shares[optodes]
+        own = (shares.data, np.arange(shares.nnz), shares.indptr)
+        return Points(self.places[shares.indices], sparse.csr_array(own, shape=(shares.shape[0], shares.nnz)))
+
+    def summed(self, rows_of: Callable[[np.ndarray], sparse.csr_array], most: int = _POINTS) -> sparse.csr_array:
+        """Each optode's row, from those of its points, which are formed so many at a time."""
+        if self.shares.shape[0] == len(self.places) <= most:
+            return rows_of(self.places)
+        first, *rest = (self.shares[:, run] @ rows_of(self.places[run]) for run in runs(len(self.places), most))
+        return sparse.csr_array(sum(rest, first).sorted_indices())
 
 
 def weights(operator: Operator, probe: Probe) -> tuple[sparse.csr_array, sparse.csr_array]:
     """One row of voxel weights for each source (per unit volume) and each detector."""
+    grid = operator.medium.grid
+    sources, detectors = (side.summed(partial(rows, operator)) for side in acting(operator, probe))
+    return sources / grid.voxel_volume, detectors
+
+
+def acting(operator: Operator, probe: Probe, step: float | None = None) -> tuple[Points, Points]:
+    """Where the sources and the detectors act. The points of a wide one are about `step` mm apart."""
     grid = operator.medium.grid
     if probe.sources.shape[1] != grid.ndim:
         raise InputError(
             f"the optodes have {probe.sources.shape[1]} coordinates ({probe.sources.shape[1]}D), "
             f"but the grid has {grid.ndim} axes ({grid.ndim}D)"
         )
+    step = step or _STEP * min(grid.spacing)
     sources = _onto_tissue(operator, probe.sources, "source")
     detectors = _onto_tissue(operator, probe.detectors, "detector")
-    return rows(operator, _sunk(operator, sources)) / grid.voxel_volume, rows(operator, detectors)
+    lit, depth, normals = _spread(operator, sources, probe.widths[0], step)
+    read = _spread(operator, detectors, probe.widths[1], step)[0]
+    return lit._replace(places=_sunk(operator, lit.places, depth, normals)), read
+
+
+def _spread(
+    operator: Operator, centres: np.ndarray, widths: np.ndarray, step: float
+) -> tuple[Points, np.ndarray, np.ndarray]:
+    """The optodes' points, each as deep as its centre, with that depth and the outward normal."""
+    depth, normals = depths(operator, centres)
+    if not widths.any():
+        return Points.single(centres), depth, normals
+    grid, surface = operator.medium.grid, operator.surface
+    spots = [spot(grid, surface, *each, step) for each in zip(centres, depth, normals, widths, strict=True)]
+    places, outward, shares = (np.concatenate(parts) for parts in zip(*spots, strict=True))
+    counts = [len(each.shares) for each in spots]
+    matrix = sparse.csr_array((shares, np.arange(len(shares)), np.cumsum([0, *counts])))
+    return Points(places, matrix), np.repeat(depth, counts), outward
 
 
 def placed(
@@ -50,7 +106,7 @@ def placed(
             np.where((off & ~has_data)[:, None], points[np.argmax(has_data)], points)
             for points, off, has_data in zip((scan.probe.sources, scan.probe.detectors), parked, used, strict=True)
         )
-        return Measurements(Probe(sources, detectors, scan.probe.frequencies_mhz), scan.values, scan.sigma)
+        return Measurements(replace(scan.probe, sources=sources, detectors=detectors), scan.values, scan.sigma)
 
     return moved(data), reference and moved(reference)
 
@@ -110,10 +166,9 @@ def depths(operator: Operator, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return depth, normals
 
 
-def _sunk(operator: Operator, points: np.ndarray) -> np.ndarray:
+def _sunk(operator: Operator, points: np.ndarray, depth: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Move each source that is less than one scattering length under the nearest surface to that depth."""
     grid = operator.medium.grid
-    depth, normals = depths(operator, points)
     wanted = _scattering_depths(operator, points + depth[:, None] * normals, -normals)
     return np.clip(points - np.maximum(wanted - depth, 0)[:, None] * normals, grid.origin, grid.origin + grid.sides)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fastdot.forward import memory, optodes
+from fastdot.forward.accuracy import accurate, at_frequencies, checked_accuracy
 from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs
 from fastdot.forward.solves import Block, Reading, System
@@ -38,17 +39,21 @@ def simulate(
     medium: Medium,
     probe: Probe,
     *,
+    accuracy: float | None = None,
     mua: ArrayLike | None = None,
     pairs: ArrayLike | None = None,
     solver: str = "auto",
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Measurements:
-    """The complex fluence at every detector for every source and frequency, each right to 1e-6 of itself.
+    """The complex fluence at every detector for every source and frequency.
+
+    With an `accuracy`, such as 0.02, the values are the diffusion equation's own to that share, and `sigma` is each
+    one's estimated error. Without, they are the grid's, solved to 1e-6.
 
     `mua` replaces the absorption term alone: D stays the medium's. `pairs` is a boolean array
     [detector, source] of those that are wanted: the others cost nothing, and are NaN. `progress(done, total)`
-    counts solves.
+    counts solves or, with an accuracy, pairs.
     """
     instance(medium, "medium", Medium)
     instance(probe, "probe", Probe)
@@ -56,7 +61,11 @@ def simulate(
         memory.simulation_bytes(medium.grid, probe), "simulating", medium.grid, ", or fewer optodes at a time"
     )
     wanted = checked_pairs(pairs, probe)
+    accuracy = None if accuracy is None else checked_accuracy(accuracy)
     system = checked_system(medium, probe, wanted, mua=mua, solver=solver, executor=executor)
+    if accuracy:
+        quantity = at_frequencies(medium, probe, accuracy)
+        return Measurements(probe, *accurate(system, probe, wanted, quantity, accuracy, progress))
     return Measurements(probe, transfer(system, probe, progress, wanted))
 
 
@@ -98,7 +107,7 @@ def checked_system(
     check_solver(solver)
     absorption = None if mua is None else medium.grid.coefficient(mua, "mua")
     system = System(medium, mua=absorption, solver=solver, executor=executor)
-    used = Probe(probe.sources[pairs.any(axis=0)], probe.detectors[pairs.any(axis=1)], 0)
+    used = probe.subset(pairs.any(axis=0), pairs.any(axis=1))
     for doubt in geometry_doubts(medium, probe) or validity_doubts(system.operator, used):
         warnings.warn(doubt, stacklevel=3)
     return system
@@ -109,11 +118,7 @@ def transfer(
 ) -> np.ndarray:
     """values[frequency, detector, source], for arguments that are checked already."""
     used = Used.of(system.operator, probe, checked_pairs(None, probe) if pairs is None else pairs)
-    sources, detectors, wanted = used.sources, used.detectors, used.pairs
-    swapped = detectors.shape[0] < sources.shape[0]  # the matrix is symmetric, so solve for the fewer
-    if swapped:
-        sources, detectors, wanted = detectors, sources, wanted.T
-    done, total = 0, len(probe.frequencies_mhz) * sources.shape[0]
+    done, total = 0, len(probe.frequencies_mhz) * min(used.pairs.shape)
 
     def hear(block: Block) -> None:
         nonlocal done
@@ -123,8 +128,4 @@ def transfer(
 
     if progress:
         system.tally.hear = hear
-    values = np.full(probe.shape, np.nan, complex)
-    for plane, frequency in zip(values, probe.frequencies_mhz, strict=True):
-        found = system.solve(frequency, sources, Reading(detectors), pairs=wanted)[0]
-        plane[(slice(None),) * 2 if used.pairs.shape == plane.shape else used.among] = found.T if swapped else found
-    return values
+    return used.scattered(used.values(system, probe.frequencies_mhz), probe.shape[1:])

@@ -151,6 +151,15 @@ class System:
         self._box = Layered(self.operator.static) if sums else None
         self._last = WeakKeyDictionary[Change, tuple[float, Solver]]()  # one, for as long as its change lives
 
+    @property
+    def mua(self) -> float | np.ndarray | None:
+        """What replaces the medium's in the absorption term."""
+        return self._equation.mua
+
+    def alike(self, medium: Medium, mua: float | np.ndarray | None) -> "System":
+        """Another equation, solved in the same way."""
+        return System(medium, mua=mua, solver=self._equation.solver, executor=self._executor)
+
     def solve(
         self,
         frequency_mhz: float,

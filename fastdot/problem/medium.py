@@ -1,7 +1,7 @@
 """The tissue: where it is, its optical properties and its surface."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -35,6 +35,8 @@ class Medium:
     reflection: float
     zero_faces: tuple[str, ...]
     labels: np.ndarray | None = None  # the default also serves a pickle from before there were labels
+    # A, if it came from n. `dataclasses.replace` hands it back, which tells that `reflection` was never chosen.
+    _fresnel: float | None = field(default=None, repr=False)
 
     def __init__(
         self,
@@ -47,10 +49,13 @@ class Medium:
         reflection: float | None = None,
         zero_faces: Iterable[str] = (),
         labels: ArrayLike | None = None,
+        _fresnel: float | None = None,
     ) -> None:
         instance(grid, "grid", Grid)
         n = number(n, "the refractive index n", least=1.0)
-        reflection = fresnel_reflection(n) if reflection is None else number(reflection, "reflection")
+        chosen = None if reflection is None else number(reflection, "reflection")
+        derived = chosen is None or chosen == _fresnel
+        reflection = fresnel_reflection(n) if chosen is None or derived else chosen
         if reflection <= 0:
             raise InputError(f"reflection is {reflection:g}, but it must be positive. For φ = 0, use zero_faces.")
         if isinstance(zero_faces, str) or not isinstance(zero_faces, Iterable):
@@ -65,6 +70,7 @@ class Medium:
             reflection=reflection,
             zero_faces=tuple(one_of(face, "each of zero_faces", FACES[: 2 * grid.ndim]) for face in zero_faces),
             labels=None if labels is None else _labels(grid, labels),
+            _fresnel=reflection if derived else None,
         )
         scattering = np.asarray(self.musp)
         exempt = ~self.inside if scattering.ndim else False
