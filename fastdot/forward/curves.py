@@ -17,12 +17,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fastdot.forward import memory
+from fastdot.forward.accuracy import Body, accurate, at_times, checked_accuracy
 from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs
 from fastdot.forward.simulate import checked_system
 from fastdot.kernels.chebyshev import COLUMNS, sample_terms
 from fastdot.kernels.matmul import aligned_zeros
-from fastdot.problem import Curves, Medium, Probe
+from fastdot.problem import Curves, Grid, Medium, Probe
 from fastdot.problem.checks import instance
 from fastdot.problem.curves import checked_times
 from fastdot.problem.medium import LIGHT_SPEED
@@ -42,46 +43,83 @@ _Answers = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 def simulate_curves(
-    medium: Medium, sources: ArrayLike, detectors: ArrayLike, times_ns: ArrayLike, *, pairs: ArrayLike | None = None
+    medium: Medium,
+    sources: ArrayLike,
+    detectors: ArrayLike,
+    times_ns: ArrayLike,
+    *,
+    pairs: ArrayLike | None = None,
+    accuracy: float | None = None,
+    source_width: ArrayLike = 0,
+    detector_width: ArrayLike = 0,
 ) -> Curves:
     """The fluence per ns at each detector, at these times after a pulse of unit energy from each source.
 
-    `pairs[detector, source]` marks those that are wanted; the others are NaN.
+    `pairs[detector, source]` marks those that are wanted; the others are NaN. With an `accuracy`, each curve is the
+    diffusion equation's own to that share, down to 1% of its peak, and `sigma` is the estimated error at each time.
+    The widths are those of a `Probe`.
     """
     instance(medium, "medium", Medium)
-    probe, times, grid = Probe(sources, detectors, 0), checked_times(times_ns), medium.grid
-    wanted = checked_pairs(pairs, probe)
-    threads = memory.threads(grid, -(-min(wanted.shape) // COLUMNS), _VOXEL_BYTES, _THREAD_BYTES)
-    needed = (_VOXEL_BYTES + _THREAD_BYTES * threads) * grid.size + _COUNT_BYTES * len(times) * wanted.size
+    probe = Probe(sources, detectors, 0, source_width=source_width, detector_width=detector_width)
+    times, grid, wanted = checked_times(times_ns), medium.grid, checked_pairs(pairs, probe)
+    accuracy = None if accuracy is None else checked_accuracy(accuracy)
+    needed = (_VOXEL_BYTES + _THREAD_BYTES * _threads(grid, wanted)) * grid.size
+    needed += _COUNT_BYTES * len(times) * wanted.size
     memory.require(needed, "simulating these curves", grid, ", or fewer times or optodes")
-    operator = checked_system(medium, probe, wanted, solver="auto", executor=None).operator
-    used, counts = Used.of(operator, probe, wanted), np.full((len(times), *wanted.shape), np.nan)
-    given, read, wanted, into = used.sources, used.detectors, used.pairs, counts
-    down, across = (indices.ravel() for indices in used.among)
-    if len(down) < len(across):  # the matrices are symmetric, so start from the fewer
-        given, read, wanted, into, down, across = read, given, wanted.T, counts.swapaxes(1, 2), across, down
-    with serial_blas():
+    system = checked_system(medium, probe, wanted, solver="auto", executor=None)
+    if accuracy:
+        quantity = at_times(medium, times, lambda finer, used: _on_grid(_Series, finer.operator, used, times)[0])
+        counts, sigma = accurate(Body(system), probe, wanted, quantity, accuracy)
+        np.maximum(counts, 0, out=counts)
+    else:
         uniform = medium.region is None and not (np.ptp(medium.mua) or np.ptp(medium.musp))
-        model = (_Product if uniform else _Series).of(operator, times)
+        used = Used.of(system.operator, probe, wanted)
+        counts, faint = _on_grid(_Product if uniform else _Series, system.operator, used, times)
+        counts, sigma = used.scattered(counts, wanted.shape), None
+        if faint:
+            warnings.warn(
+                f"{faint} curves are so faint at these times that rounding blurs them above 1e-4 of their peaks. "
+                "What it hides is given as 0. Leave distant pairs out with pairs.",
+                stacklevel=2,
+            )
+    return Curves(
+        probe.sources,
+        probe.detectors,
+        times,
+        counts,
+        simulated=True,
+        source_width=probe.source_width,
+        detector_width=probe.detector_width,
+        sigma=sigma,
+    )
 
-        def fill(block: np.ndarray) -> int:
-            rows, faint = np.flatnonzero(wanted[:, block].any(axis=1)), 0
-            for source, (curves, errors) in zip(block, model.curves(given[block], read[rows]), strict=True):
-                own = wanted[rows, source]
-                into[:, down[rows[own]], across[source]] = np.where(curves > errors, curves, 0)[:, own]
-                blurred = (errors > _ACCURACY * abs(curves)) & (curves + errors > _DEPTH * curves.max(axis=0))
-                faint += int(np.count_nonzero(own & blurred.any(axis=0)))
-            return faint
 
-        blocks = np.split(np.arange(len(across)), range(COLUMNS, len(across), COLUMNS))
-        faint = sum(thread_map(fill, blocks, threads))
-    if faint:
-        warnings.warn(
-            f"{faint} curves are so faint at these times that rounding blurs them above 1e-4 of their peaks. "
-            "What it hides is given as 0. Leave distant pairs out with pairs.",
-            stacklevel=2,
-        )
-    return Curves(probe.sources, probe.detectors, times, counts, simulated=True)
+def _threads(grid: Grid, pairs: np.ndarray) -> int:
+    return memory.threads(grid, -(-min(pairs.shape) // COLUMNS), _VOXEL_BYTES, _THREAD_BYTES)
+
+
+def _on_grid(
+    kind: "type[_Series | _Product]", operator: Operator, used: Used, times: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """The grid's curves[time, detector, source] of the optodes in use, and how many of them rounding blurs."""
+    counts = np.full((len(times), *used.pairs.shape), np.nan)
+    given, read, wanted, into = used.sources, used.detectors, used.pairs, counts
+    if read.shape[0] < given.shape[0]:  # the matrices are symmetric, so start from the fewer
+        given, read, wanted, into = read, given, wanted.T, counts.swapaxes(1, 2)
+
+    def fill(block: np.ndarray) -> int:
+        rows, faint = np.flatnonzero(wanted[:, block].any(axis=1)), 0
+        for source, (curves, errors) in zip(block, model.curves(given[block], read[rows]), strict=True):
+            own = wanted[rows, source]
+            into[:, rows[own], source] = np.where(curves > errors, curves, 0)[:, own]
+            blurred = (errors > _ACCURACY * abs(curves)) & (curves + errors > _DEPTH * curves.max(axis=0))
+            faint += int(np.count_nonzero(own & blurred.any(axis=0)))
+        return faint
+
+    with serial_blas():
+        model = kind.of(operator, times)
+        blocks = np.split(np.arange(given.shape[0]), range(COLUMNS, given.shape[0], COLUMNS))
+        return counts, sum(thread_map(fill, blocks, _threads(operator.medium.grid, wanted)))
 
 
 @dataclass(frozen=True)
@@ -178,7 +216,7 @@ class _Product:
 
 
 def _marginals(rows: sparse.csr_array, shape: list[int], axis: int) -> np.ndarray:
-    """Each optode's shares along one axis. Multilinear weights are the product of those."""
+    """Each optode's shares along one axis. Multilinear weights are the product of those, wide ones too."""
     shares = rows.data / np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
     along = np.unravel_index(rows.indices, shape)[axis]
     return sparse.csr_array((shares, along, rows.indptr), shape=(rows.shape[0], shape[axis])).toarray()

@@ -57,13 +57,7 @@ def weights(operator: Operator, probe: Probe) -> tuple[sparse.csr_array, sparse.
 
 def acting(operator: Operator, probe: Probe, step: float | None = None) -> tuple[Points, Points]:
     """Where the sources and the detectors act. The points of a wide one are about `step` mm apart."""
-    grid = operator.medium.grid
-    if probe.sources.shape[1] != grid.ndim:
-        raise InputError(
-            f"the optodes have {probe.sources.shape[1]} coordinates ({probe.sources.shape[1]}D), "
-            f"but the grid has {grid.ndim} axes ({grid.ndim}D)"
-        )
-    step = step or _STEP * min(grid.spacing)
+    step = step or _STEP * min(operator.medium.grid.spacing)
     sources = _onto_tissue(operator, probe.sources, "source")
     detectors = _onto_tissue(operator, probe.detectors, "detector")
     lit, depth, normals = _spread(operator, sources, probe.widths[0], step)
@@ -97,7 +91,7 @@ def placed(
     if all(each.all() for each in used) or probe.sources.shape[1] != medium.grid.ndim:
         return data, reference
     operator = Operator(medium)
-    parked = [to_surface(operator, points)[1] > reach(medium.grid) for points in (probe.sources, probe.detectors)]
+    parked = [~within_reach(operator, points) for points in (probe.sources, probe.detectors)]
 
     def moved(scan: Measurements) -> Measurements:
         if scan.probe.shape != probe.shape:  # another probe, which is refused later
@@ -115,9 +109,18 @@ def reach(grid: Grid) -> float:
     return max(_SLACK, 2 * max(grid.spacing))
 
 
+def within_reach(operator: Operator, points: np.ndarray) -> np.ndarray:
+    return to_surface(operator, points)[1] <= reach(operator.medium.grid)
+
+
 def to_surface(operator: Operator, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points, with those outside the tissue moved to its surface, and how far outside each was."""
     grid = operator.medium.grid
+    if points.shape[1] != grid.ndim:
+        raise InputError(
+            f"the optodes have {points.shape[1]} coordinates ({points.shape[1]}D), "
+            f"but the grid has {grid.ndim} axes ({grid.ndim}D)"
+        )
     low, high = np.array(grid.origin), grid.origin + grid.sides
     moved, outside = np.clip(points, low, high), np.arange(len(points))
     if operator.surface:
@@ -197,11 +200,14 @@ def _scattering_depths(operator: Operator, starts: np.ndarray, directions: np.nd
     return run
 
 
-def rows(operator: Operator, points: np.ndarray) -> sparse.csr_array:
-    """Multilinear weights for points of the tissue. Near a surface the field falls linearly, to 0 at ℓ outside it."""
+def rows(operator: Operator, points: np.ndarray, scale: float = 1.0) -> sparse.csr_array:
+    """Multilinear weights for points of the tissue. Near a surface the field falls linearly, to 0 at ℓ outside it.
+
+    They depend on the D of each point's nearest voxel alone, which is taken `scale` times.
+    """
     medium, grid = operator.medium, operator.medium.grid
     nearest = nearest_voxels(operator, points)
-    diffusion, (voxels, shares, beyond) = operator.diffusion.take(nearest), grid.corners(points)
+    diffusion, (voxels, shares, beyond) = scale * operator.diffusion.take(nearest), grid.corners(points)
     factor = np.ones(len(points))
     for (axis, step), end in itertools.product(enumerate(grid.spacing), (0, 1)):
         past = np.where(abs(beyond[:, axis]) > (0.5 - 1e-9) * step, step / 2, abs(beyond[:, axis]))

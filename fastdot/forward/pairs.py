@@ -32,6 +32,11 @@ def checked_pairs(pairs: ArrayLike | None, probe: Probe) -> np.ndarray:
     return array == 1
 
 
+def in_use(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which sources, and which detectors, are in some pair."""
+    return np.asarray(pairs.any(axis=0)), np.asarray(pairs.any(axis=1))
+
+
 @dataclass(frozen=True)
 class Used:
     """The weights of the optodes that are in some pair, their pairs, and where those lie among all."""
@@ -43,7 +48,7 @@ class Used:
 
     @classmethod
     def of(cls, operator: Operator, probe: Probe, pairs: np.ndarray) -> "Used":
-        lit, read = pairs.any(axis=0), pairs.any(axis=1)
+        lit, read = in_use(pairs)
         sources, detectors = optodes.weights(operator, stood(operator, probe, lit, read))
         among = np.ix_(read, lit)
         return cls(sources[np.flatnonzero(lit)], detectors[np.flatnonzero(read)], pairs[among], among)
@@ -66,7 +71,7 @@ class Used:
         if self.pairs.shape == shape:
             return values
         out = np.full((len(values), *shape), np.nan, values.dtype)
-        out[:, *self.among] = values
+        out[:, self.among[0], self.among[1]] = values
         return out
 
 

@@ -1,6 +1,7 @@
 """The Jacobian of ln(values) by each voxel's μa or μs′.
 
 It is the co-state Jacobian by the stencil's sites, times the sparse derivative of the stencil by the voxels.
+An optode next to the surface adds a few entries, for its weights depend on D too.
 """
 
 from concurrent.futures import Executor
@@ -11,11 +12,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from fastdot.errors import InputError
-from fastdot.forward import memory
+from fastdot.forward import memory, optodes
 from fastdot.forward.costate import Sensitivity
 from fastdot.forward.model import FieldReader, Fields, Response
 from fastdot.forward.operator import Operator
-from fastdot.forward.pairs import Used, checked_pairs
+from fastdot.forward.pairs import Used, checked_pairs, in_use, stood
 from fastdot.forward.simulate import checked_system
 from fastdot.forward.sites import Ends, faces, strides
 from fastdot.forward.solves import Reading, System
@@ -72,6 +73,7 @@ class Jacobian(LinearOperator):
         values = np.where(used.pairs, [forward[0] for _, forward in solved], 0)
         self._slopes = -1 / np.where(values == 0, np.inf, values)
         sites, self._by_voxels = _stencil_derivative(operator, voxels, of)
+        self._by_weights = _weights_derivative(operator, probe, pairs, voxels, self._fields, values)
         self._ends = Ends.of(self._grid, sites).among(voxels)
         reader = _reader(self._ends, self._fields)
         self._costate = Sensitivity(
@@ -95,7 +97,9 @@ class Jacobian(LinearOperator):
             for kept, index, count in zip(self._used.among, (detector, source), self._pairs.shape, strict=True)
         )
         z, y = (self._ends.read(_double(side[:, k])) for side, k in zip(self._fields[frequency], (d, s), strict=True))
-        return (z * y @ self._by_voxels * self._slopes[frequency, d, s]).reshape(self._grid.shape)
+        pair = np.count_nonzero(self._used.pairs.ravel()[: d * self._used.pairs.shape[1] + s])
+        own = self._by_weights[[frequency % len(self._fields) * np.count_nonzero(self._pairs) + pair]].toarray()
+        return (z * y @ self._by_voxels * self._slopes[frequency, d, s] + own).reshape(self._grid.shape)
 
     def toarray(self) -> np.ndarray:
         """The dense matrix."""
@@ -120,7 +124,9 @@ class Jacobian(LinearOperator):
 
         with serial_blas():
             thread_map(work, chunks(len(tissue), max(_BLOCK // self._used.pairs.size, 1)))
-        return out.reshape(len(out), -1).T
+        matrix, own = out.reshape(len(out), -1).T, self._by_weights.tocoo()
+        matrix[own.row, own.col] += own.data
+        return matrix
 
     def _matmat(self, images: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(images):
@@ -129,14 +135,15 @@ class Jacobian(LinearOperator):
         with serial_blas():
             rows = self._costate.rows(np.ascontiguousarray((self._by_voxels @ np.asarray(images)).T))
         parts = iter(np.split(rows, np.sum(1 + self._modulated)))
-        return np.concatenate([next(parts) + 1j * (next(parts) if both else 0) for both in self._modulated])
+        changes = np.concatenate([next(parts) + 1j * (next(parts) if both else 0) for both in self._modulated])
+        return changes + self._by_weights @ images
 
     def _rmatvec(self, residuals: np.ndarray) -> np.ndarray:
         pulls = np.zeros(self._slopes.shape, complex)
         pulls[:, self._used.pairs] = np.asarray(residuals).reshape(len(pulls), -1)
         with serial_blas():
             real, imaginary = (self._costate.gradient(turn * pulls) @ self._by_voxels for turn in (1, -1j))
-        return real + 1j * imaginary
+        return real + 1j * imaginary + (np.ravel(residuals).conj() @ self._by_weights).conj()
 
 
 def _double(fields: np.ndarray) -> np.ndarray:
@@ -169,3 +176,32 @@ def _stencil_derivative(operator: Operator, voxels: np.ndarray, of: str) -> tupl
     starts = np.r_[: len(voxels), len(voxels) : 2 * count - len(voxels) + 1 : 2].astype(owners.dtype)
     matrix = sparse.csr_array((np.concatenate(entries), np.concatenate(columns), starts), (count, grid.size))
     return np.concatenate(sites), matrix.tocsc()
+
+
+def _weights_derivative(
+    operator: Operator, probe: Probe, pairs: np.ndarray, voxels: np.ndarray, fields: Fields, values: np.ndarray
+) -> sparse.csr_array:
+    """The part of the Jacobian that comes through the optodes' weights. The fields are those on the `voxels`."""
+    grid, (lit, read) = operator.medium.grid, in_use(pairs)
+    acting, pairs = optodes.acting(operator, stood(operator, probe, lit, read)), pairs[np.ix_(read, lit)]
+    planes = [sparse.csr_array((np.count_nonzero(pairs), grid.size), dtype=complex) for _ in fields]
+    detector, source = np.nonzero(pairs)
+    sides = zip(acting, (lit, read), (source, detector), (detector, source), (1 / grid.voxel_volume, 1), strict=True)
+    for side, (points, used, ours, theirs, strength) in enumerate(sides):
+        places, shares = points.take(np.flatnonzero(used))
+        nearest, owners = optodes.nearest_voxels(operator, places), shares.tocoo().row.astype(np.intp)
+        more, less = (optodes.rows(operator, places, 1 + step) for step in (_NUDGE, -_NUDGE))
+        moved = np.flatnonzero(np.diff((changes := more - less).indptr))
+        # A group is the points of one optode that take their D from one voxel.
+        groups, members = np.unique(owners[moved] * grid.size + nearest[moved], return_inverse=True)
+        scales = -3 * operator.diffusion.take(nearest) * shares.data * strength / (2 * _NUDGE)
+        slopes = sparse.csr_array((scales[moved], (members, moved)), (len(groups), len(places))) @ changes
+        touched, columns = np.unique(slopes.indices, return_inverse=True)
+        slopes = sparse.csr_array((slopes.data, columns, slopes.indptr), (len(groups), len(touched)))
+        of_optodes = (np.ones(len(groups)), (groups // grid.size, np.arange(len(groups))))
+        pair, group = sparse.csr_array(of_optodes, (shares.shape[0], len(groups)))[ours].nonzero()
+        for k, (both, own) in enumerate(zip(fields, values[:, pairs], strict=True)):
+            readings = slopes @ both[side][np.searchsorted(voxels, touched)]
+            entries = readings[group, theirs[pair]] / np.where(own == 0, np.inf, own)[pair]
+            planes[k] += sparse.csr_array((entries, (pair, groups[group] % grid.size)), planes[k].shape)
+    return sparse.csr_array(sparse.vstack(planes))

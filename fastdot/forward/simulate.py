@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fastdot.forward import memory, optodes
-from fastdot.forward.accuracy import accurate, at_frequencies, checked_accuracy
+from fastdot.forward.accuracy import Body, accurate, at_frequencies, checked_accuracy
 from fastdot.forward.operator import Operator
-from fastdot.forward.pairs import Used, checked_pairs
+from fastdot.forward.pairs import Used, checked_pairs, in_use, stood
 from fastdot.forward.solves import Block, Reading, System
 from fastdot.forward.units import geometry_doubts
 from fastdot.forward.validity import validity_doubts
@@ -65,7 +65,7 @@ def simulate(
     system = checked_system(medium, probe, wanted, mua=mua, solver=solver, executor=executor)
     if accuracy:
         quantity = at_frequencies(medium, probe, accuracy)
-        return Measurements(probe, *accurate(system, probe, wanted, quantity, accuracy, progress))
+        return Measurements(probe, *accurate(Body(system), probe, wanted, quantity, accuracy, progress))
     return Measurements(probe, transfer(system, probe, progress, wanted))
 
 
@@ -81,11 +81,12 @@ def fluence(
     instance(medium, "medium", Medium)
     instance(probe, "probe", Probe)
     grid, (frequencies, _, count) = medium.grid, probe.shape
-    needed = memory.simulation_bytes(grid, probe) + 16.0 * count * (frequencies + 1) * grid.size
+    needed = memory.simulation_bytes(grid, probe) + 16.0 * count * (frequencies + 2) * grid.size
     memory.require(needed, "the fluence", grid, ", or fewer sources at a time")
     system = checked_system(medium, probe, checked_pairs(None, probe), mua=mua, solver=solver, executor=executor)
-    sources, detectors = optodes.weights(system.operator, probe)
-    voxels = np.flatnonzero(system.operator.inside)
+    read = optodes.within_reach(system.operator, probe.detectors)  # what they read is as right as in `simulate`
+    sources, detectors = optodes.weights(system.operator, stood(system.operator, probe, np.ones(count, bool), read))
+    voxels, detectors = np.flatnonzero(system.operator.inside), detectors[np.flatnonzero(read)]
     watched = system.operator.ends(voxels[:: -(-len(voxels) // _WATCHED)]).matrix(grid.size)
     reading = Reading(sparse.csr_array(sparse.vstack([detectors, watched])), voxels, by_source=True)
     out = np.zeros((frequencies, count, grid.size), complex)
@@ -107,7 +108,7 @@ def checked_system(
     check_solver(solver)
     absorption = None if mua is None else medium.grid.coefficient(mua, "mua")
     system = System(medium, mua=absorption, solver=solver, executor=executor)
-    used = probe.subset(pairs.any(axis=0), pairs.any(axis=1))
+    used = probe.subset(*in_use(pairs))
     for doubt in geometry_doubts(medium, probe) or validity_doubts(system.operator, used):
         warnings.warn(doubt, stacklevel=3)
     return system

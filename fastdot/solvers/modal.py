@@ -67,6 +67,7 @@ class Modal:
         weights = sparse.csr_array((rows.data, places, rows.indptr), shape=(rows.shape[0], len(summed)))
         at_rows = np.empty((len(summed), fields.shape[1]), self._layers.excess.dtype)
         read, kept = self._rows(summed), self._rows(voxels)
+        by_voxel = fields if fields.flags.c_contiguous else np.empty(fields.shape, fields.dtype)
         for sources in _groups(self._factors[0]):
             modes = self._swept(self._factors[0][sources[0]])
             fill = self._filler(modes, sources)
@@ -76,7 +77,9 @@ class Modal:
             drowned = accuracy * abs(weights @ at_rows[:, sources]) < np.outer(abs(weights).sum(axis=1), noise)
             if (drowned & wanted[:, sources]).any():
                 return None
-            fill(kept, fields)
+            fill(kept, by_voxel)
+        if by_voxel is not fields:
+            fields[...] = by_voxel
         return np.asarray(weights @ at_rows)
 
     def _rows(self, voxels: np.ndarray) -> Rows:
@@ -99,7 +102,7 @@ class Modal:
         return modes
 
     def _filler(self, modes: np.ndarray, sources: np.ndarray) -> Callable[[Rows, np.ndarray], None]:
-        """What puts these sources' fields on any rows into out[voxel, source]."""
+        """What puts these sources' fields on any rows into out[voxel, source], which is in C's order."""
         groups, parts = _groups(self._factors[1][sources]), modes.itemsize // 8
         group = np.repeat(np.arange(len(groups)), list(map(len, groups)))[np.argsort(np.concatenate(groups))]
         part = np.tile(np.arange(parts), len(sources))

@@ -16,7 +16,7 @@ _LEAST = 3  # voxels around an optode, which its weights reach
 
 @dataclass(frozen=True)
 class Crops:
-    """For each pair: its `sources`' number, the corners [pair, axis] of a box around its optodes, and a margin in mm."""
+    """For each pair: its source, the corners [pair, axis] of a box around its optodes, and a margin in mm."""
 
     grid: Grid
     sources: np.ndarray

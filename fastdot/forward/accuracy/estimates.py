@@ -3,19 +3,17 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdot.errors import GridWarning, InputError
-from fastdot.forward import memory, optodes
-from fastdot.forward.accuracy.layered import LayeredBox, Side
-from fastdot.forward.accuracy.quantity import Quantity
+from fastdot.forward import memory
+from fastdot.forward.accuracy.layered import LayeredBox
+from fastdot.forward.accuracy.quantity import Quantity, at_frequencies
 from fastdot.forward.accuracy.refinement import Refinement
 from fastdot.forward.accuracy.resampling import Body
-from fastdot.forward.pairs import Used, checked_pairs, stood
+from fastdot.forward.pairs import Used, checked_pairs
 from fastdot.forward.solves import System
 from fastdot.problem import Medium, Probe
 from fastdot.problem.checks import instance, number
@@ -23,7 +21,6 @@ from fastdot.problem.checks import instance, number
 LEAST_ERROR = 1e-6  # of a value: the solves promise no more
 _TIGHTEST, _LOOSEST = 1e-5, 0.5
 _NEAR = 3.0  # scattering lengths. Diffusion does not hold nearer to a source, so no finer grid is spent there.
-_STEP = 0.7  # scattering lengths between the points of a wide optode, so that no source's peak falls between them
 _FACTORS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # whole numbers, so that tissues meet where they did
 _COARSEST = 2.5  # mm: voxels are not merged into larger ones than this
 _FASTEST = 4  # the power of the spacing, with which an error falls at best
@@ -41,7 +38,7 @@ def checked_accuracy(accuracy: float) -> float:
 
 
 def accurate(
-    system: System,
+    body: Body,
     probe: Probe,
     pairs: np.ndarray,
     quantity: Quantity,
@@ -49,8 +46,8 @@ def accurate(
     progress: Callable[[int, int], None] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and their errors as [frequency or time, detector, source]. The caller's caller is warned of misses."""
-    estimate = _Estimate(system, probe, pairs, quantity, accuracy)
-    for factors in _triples(max(system.medium.grid.spacing)):
+    estimate = _Estimate(body, probe, pairs, quantity, accuracy)
+    for factors in _triples(max(body.grid.spacing)):
         left = (estimate.reached > accuracy) & ~estimate.near
         if progress:
             progress(int(np.sum(~left)), len(left))
@@ -61,7 +58,7 @@ def accurate(
     if progress and left.any():
         progress(len(left), len(left))
     if (missed := estimate.reached > accuracy).any():
-        warnings.warn(_shortfall(estimate, missed), GridWarning, stacklevel=3)
+        warnings.warn(_shortfall(estimate, missed, accuracy), GridWarning, stacklevel=3)
     errors = np.maximum(estimate.errors, LEAST_ERROR * abs(estimate.values))
     return _scattered(estimate.values, pairs), _scattered(errors, pairs)
 
@@ -79,59 +76,32 @@ def grid_error(medium: Medium, probe: Probe, pairs: ArrayLike | None = None) -> 
     quantity = at_frequencies(medium, probe, _CHEAP)
     used = Used.of(system.operator, probe, wanted)
     plain = quantity.on_grid(system, used)[:, used.pairs]
-    estimate = _Estimate(system, probe, wanted, quantity, _CHEAP)
+    estimate = _Estimate(Body(system), probe, wanted, quantity, _CHEAP)
     estimate.refine(estimate.reached > _CHEAP, (1, 2))
     known = (estimate.errors < abs(estimate.values)) & (plain != 0)
     return _scattered(np.log(np.divide(plain, estimate.values, out=np.ones_like(plain), where=known)), wanted)
 
 
-def at_frequencies(medium: Medium, probe: Probe, accuracy: float) -> Quantity:
-    """The solves' bound is a tenth of the accuracy. Their errors are far under their bound."""
-    frequencies = probe.frequencies_mhz
-    shifts = 1j * np.array([medium.modulation(frequency) for frequency in frequencies])
-    return Quantity(lambda system, used: used.values(system, frequencies, accuracy / 10), shifts)
-
-
 class _Estimate:
-    """The best so far, as [frequency or time, pair]. For each pair: the accuracy `reached`, and the finest grid tried."""
+    """The best so far, as [frequency or time, pair]. For each pair: the accuracy `reached`, and the finest grid."""
 
-    def __init__(self, system: System, probe: Probe, pairs: np.ndarray, quantity: Quantity, accuracy: float) -> None:
-        self.quantity, self.accuracy = quantity, accuracy
-        body, length = Body(system), 1 / system.medium.bulk[1]
-        lit, read = pairs.any(axis=0), pairs.any(axis=1)
-        probe, pairs = stood(system.operator, probe, lit, read), pairs[np.ix_(read, lit)]
-        centres = body.acting(replace(probe, source_width=0, detector_width=0), length)
-        places = [side.places[used] for side, used in zip(centres, (lit, read), strict=True)]
-        probe = probe.subset(lit, read)
-        detector, source = np.nonzero(pairs)
-        widths = np.hypot(probe.widths[0][source], probe.widths[1][detector])
-        distances = np.hypot(np.linalg.norm(places[0][source] - places[1][detector], axis=1), widths)
-        self.nearest, self.factors = _NEAR * length, np.zeros(len(distances))
-        self.near = distances < self.nearest
-
-        def refinement() -> Refinement:
-            return Refinement(body, quantity, probe, body.acting(probe, _STEP * length), pairs, distances, accuracy)
-
-        self._refinement = cache(refinement)
-        normals = [
-            optodes.depths(system.operator, optodes.to_surface(system.operator, points)[0])[1]
-            for points in (probe.sources, probe.detectors)
-        ]
-        sources, detectors = map(Side, places, probe.widths, normals)
-        if box := LayeredBox.of(system, (sources, detectors)):
-            self.values, self.errors = box.values(quantity, pairs, distances, self.nearest, accuracy)
-        if not box or np.isinf(self.errors).any():
-            plain = self._refinement().plain
-            summed = np.isfinite(self.errors) if box else False
-            self.values = np.where(summed, self.values, plain) if box else plain.copy()
-            self.errors = np.where(summed, self.errors, abs(plain)) if box else abs(plain)
+    def __init__(self, body: Body, probe: Probe, pairs: np.ndarray, quantity: Quantity, accuracy: float) -> None:
+        self._grids = grids = Refinement.of(body, quantity, probe, pairs, accuracy)
+        self.nearest = _NEAR / body.system.medium.bulk[1]
+        self.near, self.factors = grids.distances < self.nearest, np.zeros(len(grids.distances))
+        if box := LayeredBox.of(body.system, grids.probe, grids.centres):
+            self.values, self.errors = box.values(quantity, grids.pairs, grids.distances, self.nearest, accuracy)
+            if (left := np.isinf(self.errors)).any():
+                self.values[left], self.errors[left] = grids.plain[left], abs(grids.plain[left])
+        else:
+            self.values, self.errors = grids.plain.copy(), abs(grids.plain)
         self.reached = quantity.reached(self.values, self.errors)
 
     def refine(self, chosen: np.ndarray, factors: tuple[float, ...]) -> None:
         if not chosen.any():
             return
-        for group, values, errors in self._refinement().extrapolated(np.flatnonzero(chosen), factors):
-            reached = self.quantity.reached(values, errors)
+        for group, values, errors in self._grids.extrapolated(np.flatnonzero(chosen), factors):
+            reached = self._grids.quantity.reached(values, errors)
             better = reached < self.reached[group]
             self.values[:, group[better]], self.errors[:, group[better]] = values[:, better], errors[:, better]
             self.reached[group[better]], self.factors[group] = reached[better], factors[-1]
@@ -151,13 +121,13 @@ def _scattered(columns: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return out
 
 
-def _shortfall(estimate: _Estimate, missed: np.ndarray) -> str:
+def _shortfall(estimate: _Estimate, missed: np.ndarray, accuracy: float) -> str:
     near, causes = int(np.sum(missed & estimate.near)), []
     if near:
         causes.append(f"{near:,} lie within {estimate.nearest:.2g} mm, too near for diffusion")
     if far := int(missed.sum()) - near:
         causes.append(f"{far:,} would need a finer grid than fits into memory ({memory.allowance()})")
     return (
-        f"{missed.sum():,} of {len(missed):,} pairs miss the accuracy of {estimate.accuracy:g}: {', and '.join(causes)}. "
+        f"{missed.sum():,} of {len(missed):,} pairs miss the accuracy of {accuracy:g}: {', and '.join(causes)}. "
         "Their sigma tells how far they may be off. Leave them out with pairs, or ask for less."
     )

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincc, roots_legendre
 
+from fastdot.forward import optodes
 from fastdot.forward.accuracy.quantity import Quantity
 from fastdot.forward.operator import face_reflection
 from fastdot.forward.solves import System
 from fastdot.forward.spots import TAIL
-from fastdot.problem import Medium
+from fastdot.problem import Medium, Probe
 from fastdot.solvers.threads import chunks, runs, thread_map
 
 _ORDER = 6  # the window is 1 − O((q·length)¹²)
@@ -30,11 +31,10 @@ _SAME = 9  # decimals of a depth in mm
 
 @dataclass(frozen=True)
 class Side:
-    """Sources or detectors: where their centres act, their widths, and the outward normals."""
+    """Sources or detectors: where their centres act, and their widths."""
 
     places: np.ndarray
     widths: np.ndarray
-    normals: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class LayeredBox:
     sides: tuple[Side, Side]
 
     @classmethod
-    def of(cls, system: System, sides: tuple[Side, Side]) -> "LayeredBox | None":
+    def of(cls, system: System, probe: Probe, centres: tuple[np.ndarray, np.ndarray]) -> "LayeredBox | None":
         """None unless the tissue fills the grid and changes along one axis alone, across which wide optodes lie."""
         medium, grid = system.medium, system.medium.grid
         if system.operator.surface:
@@ -58,9 +58,10 @@ class LayeredBox:
             system.operator.diffusion,
             np.broadcast_to(medium.mua if system.mua is None else system.mua, grid.shape),
         )
-        places, widths, normals = (
-            np.concatenate(parts) for parts in zip(*(vars(s).values() for s in sides), strict=True)
-        )
+        places, widths = np.concatenate(centres), np.concatenate(probe.widths)
+        given = optodes.to_surface(system.operator, np.concatenate([probe.sources, probe.detectors]))[0]
+        normals = optodes.depths(system.operator, given)[1]
+        sides = Side(centres[0], probe.widths[0]), Side(centres[1], probe.widths[1])
         depths = [len(np.unique(along.round(_SAME))) for along in places.T]
         for axis in np.argsort(depths, kind="stable").tolist():
             lines = [np.moveaxis(image, axis, -1) for image in images]
@@ -112,9 +113,8 @@ class LayeredBox:
         grid = self.medium.grid
         across = [self._modes(axis, length, diffusion) for axis in range(grid.ndim) if axis != self.axis]
         if grid.ndim == 2:
-            across.append(
-                _Modes(np.zeros(1), *(np.ones((len(side.places), 1)) for side in self.sides), np.ones((2, 1)))
-            )
+            sources, detectors = (np.ones((len(side.places), 1)) for side in self.sides)
+            across.append(_Modes(np.zeros(1), sources, detectors, np.ones((2, 1))))
         rows, columns = across
         detector, source = pairs.T
         depths = [(side.places[:, self.axis] - grid.origin[self.axis]).round(_SAME) for side in self.sides]

@@ -7,8 +7,12 @@ import numpy as np
 
 from fastdot.forward.pairs import Used
 from fastdot.forward.solves import System
+from fastdot.problem import Medium, Probe
+from fastdot.problem.medium import LIGHT_SPEED
 
 _CONFIDENCE = 2  # estimated errors that must fit into the accuracy
+_FAINT = 0.01  # of a curve's peak: its rising edge under this would take far finer grids than all the rest
+_EARLIEST = 1e-3  # ns. The light has not been scattered once by then, and a curve is 0.
 _DIGITS = 28.0  # natural ones, of the contour integral: rounding leaves no more
 _ANGLES = np.linspace(0.8, 1.3, 51)  # between which the best hyperbola lies
 
@@ -40,7 +44,22 @@ class Quantity:
         return _CONFIDENCE * self.relative(values, errors)
 
 
-def bromwich(times: np.ndarray, first: float) -> tuple[np.ndarray, np.ndarray]:
+def at_frequencies(medium: Medium, probe: Probe, accuracy: float) -> Quantity:
+    """The solves' bound is a tenth of the accuracy. Their errors are far under their bound."""
+    frequencies = probe.frequencies_mhz
+    shifts = 1j * np.array([medium.modulation(frequency) for frequency in frequencies])
+    return Quantity(lambda system, used: used.values(system, frequencies, accuracy / 10), shifts)
+
+
+def at_times(medium: Medium, times: np.ndarray, on_grid: Callable[[System, Used], np.ndarray]) -> Quantity:
+    """The decay that all the tissue shares is taken out of the integral, which keeps the digits of a curve's tail."""
+    speed, least = LIGHT_SPEED / medium.n, float(np.min(medium.mua))
+    rates, course = _bromwich(times, max(times[times > 0].min(initial=abs(times).max()), _EARLIEST))
+    decay = np.exp(-speed * least * np.maximum(times, 0))
+    return Quantity(on_grid, rates / speed - least, course * decay[:, None], _FAINT)
+
+
+def _bromwich(times: np.ndarray, first: float) -> tuple[np.ndarray, np.ndarray]:
     """Rates s in 1/ns and course[time, rate], so that f(t) = Re(course @ F(s)) from the time `first` on, and 0 before.
 
     It is the trapezoidal rule on the hyperbola of Weideman and Trefethen, Math. Comp. 76 (2007), 1341.

@@ -1,8 +1,9 @@
 """Richardson's rule on finer grids, over the parts of a body where the light of some pairs goes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from fastdot.forward.accuracy.quantity import Quantity
 from fastdot.forward.accuracy.resampling import Body, Box
 from fastdot.forward.operator import Operator
 from fastdot.forward.optodes import Points, rows
-from fastdot.forward.pairs import Used
+from fastdot.forward.pairs import Used, in_use, stood
 from fastdot.problem import Probe
 
 _WIDENING = 1.4  # of a margin that lets too much light out
@@ -32,10 +33,29 @@ class Refinement:
     body: Body
     quantity: Quantity
     probe: Probe
-    optodes: tuple[Points, Points]
+    centres: tuple[np.ndarray, np.ndarray]  # where those of the sources and of the detectors act
     pairs: np.ndarray
-    distances: np.ndarray
     accuracy: float
+
+    @classmethod
+    def of(cls, body: Body, quantity: Quantity, probe: Probe, pairs: np.ndarray, accuracy: float) -> "Refinement":
+        """It keeps the optodes that are in some pair."""
+        lit, read = in_use(pairs)
+        probe = stood(body.system.operator, probe, lit, read)
+        sources, detectors = body.acting(replace(probe, source_width=0, detector_width=0))
+        centres = sources.places[lit], detectors.places[read]
+        return cls(body, quantity, probe.subset(lit, read), centres, pairs[np.ix_(read, lit)], accuracy)
+
+    @cached_property
+    def optodes(self) -> tuple[Points, Points]:
+        return self.body.acting(self.probe)
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """Between the places where the optodes act, with their widths added in quadrature."""
+        detector, source = np.nonzero(self.pairs)
+        widths = np.hypot(self.probe.widths[0][source], self.probe.widths[1][detector])
+        return np.hypot(np.linalg.norm(self.centres[0][source] - self.centres[1][detector], axis=1), widths)
 
     @cached_property
     def plain(self) -> np.ndarray:
@@ -106,7 +126,7 @@ def richardson(values: list[np.ndarray], spacings: np.ndarray, distances: np.nda
     """
     squares = spacings**2
     beyond = squares[1:] / -np.diff(squares)  # of a step from one grid to the next, that is still to come
-    steps = [log_ratio(finer, coarser) for coarser, finer in zip(values, values[1:], strict=False)]
+    steps = [log_ratio(finer, coarser) for coarser, finer in pairwise(values)]
     limit, errors = values[-1] * np.exp(beyond[-1] * steps[-1]), abs(beyond[-1] * steps[-1])
     if len(steps) == 2:
         first, last = np.array([-beyond[0], 1 + beyond[0], 0]), np.array([0, -beyond[1], 1 + beyond[1]])

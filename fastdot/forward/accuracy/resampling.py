@@ -10,30 +10,33 @@ from fastdot.forward import optodes
 from fastdot.forward.operator import Operator
 from fastdot.forward.solves import System
 from fastdot.forward.surface import Surface, Traced
-from fastdot.problem import Grid, Medium, Probe
+from fastdot.problem import Grid, Probe
 from fastdot.problem.medium import FACES
 
 Box = tuple[slice, ...]
 
+_STEP = 0.7  # scattering lengths between the points of a wide optode, so that no source's peak falls between them
 _BAND = 2.5  # voxels of air next to the tissue, which a finer surface or an optode's weights may reach
 
 
 @dataclass(frozen=True)
 class Body:
-    """Gives any part of a system on any finer or coarser grid."""
+    """Gives any part of a system on any finer or coarser grid. Unless it `sinks` them, sources act where given."""
 
     system: System
+    sinks: bool = True
 
     @property
     def grid(self) -> Grid:
         return self.system.medium.grid
 
-    def acting(self, probe: Probe, step: float) -> tuple[optodes.Points, optodes.Points]:
+    def acting(self, probe: Probe) -> tuple[optodes.Points, optodes.Points]:
         """Where the optodes act, by the surface that the finer grids have."""
         operator = copy.copy(self.system.operator)
         if operator.surface:
             operator.surface = _Cubic(operator.surface)
-        return optodes.acting(operator, probe, step)
+        sources, detectors = optodes.acting(operator, probe, _STEP / self.system.medium.bulk[1])
+        return sources if self.sinks else optodes.Points.single(probe.sources), detectors
 
     def part(self, box: Box, factor: float) -> Grid:
         """The grid of a box of voxels, with each divided so many times along each axis."""

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from fastdot.errors import InputError
 from fastdot.forward import memory, optodes
+from fastdot.forward.accuracy import Body, accurate, at_frequencies, checked_accuracy
 from fastdot.forward.operator import Operator
 from fastdot.forward.solves import Reading, System
 from fastdot.forward.validity import tissue_doubts
@@ -32,18 +33,19 @@ _IGNORED = ("sd", "method", "solverflag", "tol", "maxiter", "rhsblock", "nthread
 
 
 def runforward(
-    cfg: Mapping[str, Any], *, spacing: float | None = None, **options: Any
+    cfg: Mapping[str, Any], *, spacing: float | None = None, accuracy: float | None = None, **options: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take the place of `redbirdpy.runforward`: detval[detector, source] and phi[node, source then detector].
 
     Both are real if `omega` is 0 or absent. `cfg` need not have been through `meshprep`, and is left as it is.
     `spacing` is the voxel size in mm: by default the elements' size up to 2 mm, or 0.8 of that for a box.
+    With an `accuracy`, such as 0.02, detval is the diffusion equation's own to that share; phi stays the grid's.
     Redbird's solver `options` are accepted and have no effect. What is not supported raises `InputError`.
     """
     for name, value in options.items():
         if name not in _IGNORED and not (name == "return_jacobian" and not value):
             raise read.refusal("options other than the solver's", f"runforward was given {name!r}")
-    cfg = read.supported(cfg)
+    cfg, accuracy = read.supported(cfg), None if accuracy is None else checked_accuracy(accuracy)
     mesh, frequency = read.mesh(cfg), read.frequency_mhz(cfg)
     tissues = read.tissues(cfg, mesh)
     sources, detectors = (read.optodes(cfg, prefix, mesh, tissues) for prefix in ("src", "det"))
@@ -62,6 +64,11 @@ def runforward(
         warnings.warn(doubt, stacklevel=2)
     values, phi = _solve(system, frequency, optodes.rows(system.operator, points), at_nodes)
     detval = np.array(values[len(sources) :, : len(sources)]) if len(detectors) else np.zeros(0)
+    if accuracy and len(detectors):
+        probe, pairs = Probe(sources, detectors, frequency), np.ones(detval.shape, bool)
+        quantity = at_frequencies(system.medium, probe, accuracy)
+        (exact,), _ = accurate(Body(system, sinks=False), probe, pairs, quantity, accuracy)
+        detval = exact if frequency else exact.real
     return detval, phi
 
 
