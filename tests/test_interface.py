@@ -15,11 +15,15 @@ from fastdot.cli.arguments import parser
 SIGNATURES = {
     "Grid": "shape, spacing, origin=0.0",
     "Medium": "grid, mua, musp, n=1.37, *, region=None, reflection=None, zero_faces=()",
-    "Probe": "sources, detectors, frequencies_mhz",
+    "Probe": "sources, detectors, frequencies_mhz, *, source_width=0, detector_width=0",
+    "Curves": "sources, detectors, times_ns, counts, response=None, *, simulated=False, source_width=0, "
+    "detector_width=0, sigma=None",
     "Measurements": "probe, values, sigma=None",
     "Measurements.save": "self, path",
     "Measurements.plot": "self",
-    "simulate": "medium, probe, *, mua=None, solver='auto', executor=None",
+    "simulate": "medium, probe, *, accuracy=None, mua=None, solver='auto', executor=None",
+    "simulate_curves": "medium, sources, detectors, times_ns, *, pairs=None, accuracy=None, source_width=0, "
+    "detector_width=0",
     "assemble": "medium, frequency_mhz, *, mua=None",
     "factorized": "A, shape, *, solver='auto', rtol=1e-10",
     "invert": "medium, data, *, reference=None, mua_inside=None, method='adaptive', start='auto', samples=4, "
@@ -73,12 +77,18 @@ def test_bad_input_is_a_value_error_and_a_failed_solve_is_not_bad_input():
     assert issubclass(fd.ConvergenceError, Exception) and not issubclass(fd.ConvergenceError, fd.InputError)
 
 
+def test_the_warning_of_a_coarse_grid_is_a_user_warning():
+    assert issubclass(fd.GridWarning, UserWarning)
+
+
 @pytest.mark.parametrize(
     "line",
     [
         "demo",
         "demo --out DIR",
         "simulate CASE.toml --out DIR",
+        "simulate CASE.toml --out DIR --accuracy 0.02",
+        "inspect FILE --source-width 1 --detector-width 2",
         "invert CASE.toml --out DIR",
         "paper",
         "paper --out DIR",

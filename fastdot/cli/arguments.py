@@ -45,6 +45,9 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", type=Path, metavar="DIR", default=default, required=not default, help=purpose)
     for sub in (simulate, sensitivity, invert):
         sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
+    simulate.add_argument(
+        "--accuracy", type=float, metavar="SHARE", help="the equation's own values to this share, such as 0.02"
+    )
     invert.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="written after every round; a run goes on from it"
     )
@@ -71,6 +74,8 @@ def _add_scan_arguments(inspect: argparse.ArgumentParser) -> None:
     add("--frequency-mhz", type=float, metavar="MHZ", help="for NIRFAST and TOAST++, which do not store it")
     add("--mesh", type=Path, metavar="FILE", help="NIRFAST's .link or TOAST++'s .qm file")
     add("--phase", type=Path, metavar="FILE", help="TOAST++'s file of phases")
+    for end in ("source", "detector"):
+        add(f"--{end}-width", type=float, metavar="MM", help=f"each {end}'s standard deviation (default: the file's)")
     for key in ("run", "block", "length_unit", "frequency_unit", "phase_unit", "phase_sign", "link_order", "kind"):
         kind = int if WHOLE in SCAN.keys[key] else str
         add(f"--{key.replace('_', '-')}", type=kind, help=f"as {key} in a case file")

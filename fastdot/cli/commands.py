@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,15 @@ from typing import Any
 import numpy as np
 
 import fastdot as fd
-from fastdot.cli import folder, outputs, spectral, summaries
+from fastdot.cli import folder, outputs, simulation, spectral, summaries
 from fastdot.cli.chromophores import mixed, unmixing
 from fastdot.cli.cluster import executor_at
 from fastdot.cli.console import Console
 from fastdot.forward import memory, optodes
 from fastdot.inversion.spectral.invert import checkpoint_at, labelled
 from fastdot.io.case import Case, read_case
+from fastdot.io.case.schema import WIDTHS
 from fastdot.studies.demo import run_demo
-from fastdot.studies.phantoms import with_noise
 
 _DRAWING = "writing the files and pictures"
 _INVERTED = "medium", "inclusion", "spectrum", "data", "reference", "invert"
@@ -34,10 +33,11 @@ def demo(console: Console, out: Path) -> bool:
     return result.success
 
 
-def simulate(console: Console, case_file: Path, out: Path, scheduler: str | None) -> bool:
+def simulate(console: Console, case_file: Path, out: Path, scheduler: str | None, accuracy: float | None) -> bool:
     """Compute the measurements, or the curves, of a case file's medium, inclusions and probe."""
     case = read_case(case_file)
     source, noise = "probe" if "probe" in case.tables else "data", case.noise
+    accuracy = simulation.accuracy_of(case, accuracy)
     if noise.level and case.times_ns is not None:
         raise fd.InputError(f"{case_file}: [noise] is for frequencies, and curves are simulated without any")
     named = case.by_wavelength(source)
@@ -50,16 +50,12 @@ def simulate(console: Console, case_file: Path, out: Path, scheduler: str | None
     stored = {nm: out / outputs.named("data.npz", nm if several else None) for nm in named}
     next_case, rng = case.text_for(stored or out / "data.npz"), np.random.default_rng(noise.seed)
     with executor_at(scheduler or case.scheduler) as executor:
-        scans = {nm: _simulated(console, each, executor, rng) for nm, each in cases.items()}
+        scans = {nm: simulation.simulated(console, each, accuracy, executor, rng) for nm, each in cases.items()}
 
-    lines = [
-        (f"At {nm:g} nm:\n" if nm else "")
-        + (summaries.of_curves(scan) if isinstance(scan, fd.Curves) else summaries.of_measurements(scan))
-        for nm, scan in scans.items()
-    ]
+    lines = [(f"At {nm:g} nm:\n" if nm else "") + text for nm, (_, text) in scans.items()]
     summary = "\n".join([*lines, summaries.of_inputs(read, *named)])
     with folder.replacing(out, files, console.note) as new:
-        for nm, scan in scans.items():
+        for nm, (scan, _) in scans.items():
             outputs.write_simulation(new, scan, truths[nm], nm)
         outputs.write_text(new / "invert.toml", next_case)
         outputs.write_text(new / "summary.txt", summary + "\n")
@@ -115,20 +111,6 @@ def medium_of(case: Case, probe: fd.Probe) -> fd.Medium:
     return mixed(case).medium
 
 
-def _simulated(
-    console: Console, case: Case, executor: Executor | None, rng: np.random.Generator
-) -> fd.Measurements | fd.Curves:
-    medium, mua, probe, noise = case.medium, case.true_mua, case.probe, case.noise
-    if mua is not None and case.true_musp is not None:  # D then follows both coefficients
-        medium, mua = replace(medium, mua=mua, musp=case.true_musp), None
-    pairs = case.pairs if "probe" in case.tables else None
-    if case.times_ns is not None:
-        medium = medium if mua is None else replace(medium, mua=mua)
-        return fd.simulate_curves(medium, probe.sources, probe.detectors, case.times_ns, pairs=pairs)
-    data = fd.simulate(medium, probe, mua=mua, pairs=pairs, executor=executor, progress=console.solves)
-    return with_noise(data, noise.level, noise.kind, rng) if noise.level else data
-
-
 def _invert_spectral(
     console: Console, cases: Mapping[float, Case], out: Path, scheduler: str | None, checkpoint: Path | None
 ) -> bool:
@@ -168,6 +150,9 @@ def _files(cases: Mapping[Any, Case], *names: str) -> list[Path]:
 
 def _scans(case: Case) -> tuple[fd.Measurements, fd.Measurements | None]:
     data, reference = case.data, case.reference
+    for key in WIDTHS:
+        if np.any(case.tables.get("probe", {}).get(key, 0)) and not np.any(getattr(data.probe, key)):
+            warnings.warn(f"{key} under [probe] does not apply to the data: put it under [data]", stacklevel=1)
     return optodes.placed(medium_of(case, data.probe), data, reference)
 
 
@@ -204,7 +189,8 @@ def _corrected(case: Case, fit: fd.Background, data: fd.Measurements) -> tuple[f
 
 def _calibrated(data: fd.Measurements, medium: fd.Medium) -> fd.Measurements:
     """The data without the instrument's gain and phase, of which each frequency has its own."""
-    values, model = data.values, fd.simulate(medium, data.probe).values
+    with warnings.catch_warnings(action="ignore", category=fd.GridWarning):  # it is the grid's values that are fitted
+        values, model = data.values, fd.simulate(medium, data.probe).values
     usable = (np.abs(values) > 0) & (model != 0)
     factors = np.ones((len(values), 1, 1), dtype=complex)
     for index in np.flatnonzero(usable.any(axis=(1, 2))):

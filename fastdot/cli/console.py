@@ -5,7 +5,8 @@ import logging
 import os
 import sys
 import warnings
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self, TextIO
 
 from tqdm import tqdm
@@ -51,6 +52,7 @@ class Console:
     def __init__(self) -> None:
         self._warnings: list[str] = []
         self._shown, self._misfit, self._solves, self._left = 0, "", "", ""
+        self._advice: dict[type[Warning], str] = {}
         self._working = False
         self._bar: tqdm | None = None
         self._stack = ExitStack()
@@ -100,9 +102,18 @@ class Console:
         self._shown = len(self._warnings)
         self.note(f"fastdot: {text}{waiting}")
 
-    def solves(self, done: int, total: int) -> None:
+    @contextmanager
+    def advising(self, category: type[Warning], advice: str) -> Iterator[None]:
+        """Add to the warnings of one class, which speak to a programmer, what the command's user can do."""
+        self._advice[category] = advice
+        try:
+            yield
+        finally:
+            del self._advice[category]
+
+    def solves(self, done: int, total: int, unit: str = "solve") -> None:
         """The progress callback of `simulate`."""
-        bar = self._open_bar(desc="simulating", total=total, unit="solve")
+        bar = self._open_bar(desc="simulating", total=total, unit=unit)
         bar.update(done - bar.n)
 
     def step(self, step: Step) -> None:
@@ -131,7 +142,8 @@ class Console:
         return self._bar
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if (line := _one_line(str(message))) not in self._warnings:
+        advice = [text for category, text in self._advice.items() if isinstance(message, category)]
+        if (line := _one_line(" ".join([str(message), *advice]))) not in self._warnings:
             self._warnings.append(line)
         if self._working:
             self._show_warnings()

@@ -1,6 +1,7 @@
 """`fastdot sensitivity`: what one pair sees of the tissue, and what the whole probe does."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ def sensitivity(
     one = np.zeros_like(pairs)
     one[detector, source] = True
     with executor_at(scheduler or case.scheduler) as executor:
-        modulated, steady = (Probe(probe.sources, probe.detectors, each) for each in (frequency, 0))
+        modulated, steady = (replace(probe, frequencies_mhz=np.array([each])) for each in (frequency, 0))
         pair = forward.sensitivity(medium, modulated, of=of, pairs=one, executor=executor).image(0, detector, source)
         console.note(f"Solving for the optodes of {pairs.sum()} pairs.")
         whole = forward.sensitivity(medium, steady, pairs=pairs, executor=executor)

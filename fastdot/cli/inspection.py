@@ -34,7 +34,7 @@ def inspect(console: Console, reference: Path | None, **given: Any) -> bool:
         scans.read_scan(scans.inheriting({"file": reference}, scan))
 
     sources, detectors = data.used_optodes()
-    used = fd.Probe(data.probe.sources[sources], data.probe.detectors[detectors], 0)
+    used = data.probe.subset(sources, detectors)
     guess = guess_tissue(used, layout=name == "snirf")
     tables = {
         "grid": guess.grid(),
@@ -68,7 +68,8 @@ def inspect(console: Console, reference: Path | None, **given: Any) -> bool:
         *([_TIMED] if curves else []),
         *([] if reference else ["A scan of the background alone makes the image surer: add --reference FILE."]),
         "Under [data], sigma can give the noise's floor, and relative_sigma its share of each value;",
-        "max_distance leaves out the pairs that are farther apart.",
+        "max_distance leaves out the pairs that are farther apart;",
+        "source_width and detector_width give the optodes' sizes, as standard deviations in mm.",
         'Under [invert], unknown may list what to fit: "shape", "scattering", "bulk", "uneven", "gains".',
     ]
     heading = "\n".join(f"# {line}".rstrip() for line in "\n".join(comments).split("\n"))

@@ -125,6 +125,7 @@ def of_measurements(data: Measurements) -> str:
         [
             f"Optodes: {len(probe.sources)} sources and {len(probe.detectors)} detectors in "
             f"{optodes.shape[1]}D, from {_point(optodes.min(axis=0))} to {_point(optodes.max(axis=0))} mm",
+            *of_widths(probe),
             f"Frequencies: {listed(probe.frequencies_mhz)} MHz",
             f"Values: {measured.sum()} of {measured.size} measured, "
             f"{'without' if data.sigma is None else 'with'} sigma",
@@ -134,9 +135,30 @@ def of_measurements(data: Measurements) -> str:
     )
 
 
+def of_widths(probe: Probe) -> list[str]:
+    """Nothing, if all optodes are points."""
+    if not any(widths.any() for widths in probe.widths):
+        return []
+    spans = (" to ".join(dict.fromkeys(f"{end:.3g}" for end in (each.min(), each.max()))) for each in probe.widths)
+    return ["Widths (standard deviations): sources {} mm, detectors {} mm".format(*spans)]
+
+
+def of_accuracy(clean: Measurements | Curves, accuracy: float) -> str:
+    """The estimated errors of a simulation that has no noise in it."""
+    if isinstance(clean, Curves):
+        whole, sizes, errors = "a curve's peak", clean.counts.max(axis=0), np.max(np.asarray(clean.sigma), axis=0)
+    else:
+        whole, sizes, errors = "a value", np.abs(clean.values), np.asarray(clean.sigma)
+    shares = 100 * errors[sizes > 0] / sizes[sizes > 0]
+    asked = f"Accuracy: {100 * accuracy:g}% was asked for"
+    if not shares.size:
+        return f"{asked}, but no light arrives"
+    return f"{asked}; the estimated error is {np.median(shares):.2g}% of {whole} (median), at most {shares.max():.3g}%"
+
+
 def of_curves(curves: Curves) -> str:
     times, measured = curves.times_ns, ~np.isnan(curves.counts[0])
-    distances, totals = Probe(curves.sources, curves.detectors, 0).distances[measured], curves.counts.sum(0)[measured]
+    distances, totals = curves.probe().distances[measured], curves.counts.sum(0)[measured]
     response = "without" if curves.response is None else "with"
     counted = f"{totals.min():.3g} to {totals.max():.3g} counts each, {response} the instrument's response"
     return (

@@ -8,9 +8,9 @@ from fastdot.errors import InputError
 from fastdot.io import snirf, units
 from fastdot.io.cells import line_error
 from fastdot.io.limits import TABLE_MIB, check_size
-from fastdot.io.readings import first_repeat, naming
+from fastdot.io.readings import curves_at, first_repeat, naming
 from fastdot.io.spectrum import choose_wavelength
-from fastdot.io.table.headings import POSITIONS, Meaning, meaning
+from fastdot.io.table.headings import POSITIONS, WIDTHS, Meaning, meaning
 from fastdot.io.table.layout import find_header
 from fastdot.io.table.probe import read_probe
 from fastdot.io.table.sheet import Sheet, known_columns, read_sheet, warn_of_ignored
@@ -23,7 +23,7 @@ _EXAMPLE = "source_x, source_y, source_z, detector_x, detector_y, detector_z, ti
 # Each is matched by a heading's letters and digits alone, in lower case.
 _TIME = re.compile("(?:timeofflight|(?:bin|gate|arrival)?(?:times?|delay)|tof|t)(?:in)?(.*)")
 _NAMES = {"counts": "(photon)?counts?|photons|dtof|tpsf", "response": "(instrument)?response(function)?|irf(counts)?"}
-_SHARED = {*POSITIONS, "source", "detector", "wavelength"}
+_SHARED = {*POSITIONS, *WIDTHS, "source", "detector", "wavelength"}
 
 
 def read_curves(
@@ -36,8 +36,8 @@ def read_curves(
 ) -> Curves:
     """Read one wavelength's curves: a SNIRF file's gated channels, each summed over time, or a table.
 
-    A table's header names the positions (source_x ... detector_z), time_ns and counts, and optionally response and
-    wavelength. The other options are for SNIRF, as in `read_snirf`.
+    A table's header names the positions (source_x ... detector_z), time_ns and counts, and optionally response,
+    wavelength, source_width and detector_width. The other options are for SNIRF, as in `read_snirf`.
     """
     if as_path(path).suffix.lower() == ".snirf" or read_bytes(path, 4) == b"\x89HDF":
         return snirf.read_gates(path, wavelength, run, block, length_unit)
@@ -104,9 +104,7 @@ def _curves(sheet: Sheet) -> Curves:
         del arrays["response"]
     factor = ns_per_unit(path, "times", abs(times).max(), unit)
     with naming(path):
-        curves = Curves(
-            probe.sources, probe.detectors, units.convert(times, factor), arrays["counts"], arrays.get("response")
-        )
+        curves = curves_at(probe, units.convert(times, factor), arrays["counts"], arrays.get("response"))
     remedy = "If so, put their unit in the header, as in source_x_cm."
     units.check_distances(path, Measurements(probe, curves.counts[:1]), remedy, sheet.scale("source_x") or 1.0)
     return curves

@@ -45,6 +45,7 @@ def read_nirfast(
 
     `mesh_stem` is the path of the .source, .meas and .link files without their endings. Data that name
     their pairs need no links. A pair that is inactive in either the data or the links is NaN.
+    A source's fwhm, over 2.355, is its width.
     """
     heading, rows = _read_rows(path)
     available = _wavelengths(path, heading)
@@ -53,8 +54,8 @@ def read_nirfast(
     scan = _scan(path, rows, band, len(available))
 
     source_file, detector_file, link_file = mesh_files(mesh_stem)
-    detector_numbers, detectors = _optodes(detector_file)
-    source_numbers, sources = _optodes(source_file, detectors.shape[1])
+    detector_numbers, detectors, detector_width = _optodes(detector_file)
+    source_numbers, sources, source_width = _optodes(source_file, detectors.shape[1])
     if scan.pairs is None or link_file.exists():
         pairs, active = _match(path, scan, link_file, _links(link_file, band, len(available)))
     else:
@@ -70,7 +71,8 @@ def read_nirfast(
     )
     unit = next((word.unit for word in heading if word.name == "phase"), "") or "deg"
     phase = None if scan.lag is None else -scan.lag[active] * units.scale("phase", unit, f"{path}: the unit of phase")
-    data = at_one_frequency(path, (sources, detectors), indices, scan.amplitude[active], phase, frequency_mhz)
+    widths = source_width, detector_width
+    data = at_one_frequency(path, (sources, detectors), indices, scan.amplitude[active], phase, frequency_mhz, widths)
     check_phases(path, data, "NIRFAST writes it, a positive lag in degrees")
     return data
 
@@ -173,9 +175,9 @@ def _active(path: PathLike, rows: list[Row], flags: np.ndarray) -> np.ndarray:
     return flags == 1
 
 
-def _optodes(path: Path, ndim: int | None = None) -> tuple[list[float], np.ndarray]:
-    """The optodes' numbers and positions. With no heading, a source's width may follow its `ndim` axes."""
-    positions, lines, written, titles = read_optodes(path, ndim)
+def _optodes(path: Path, ndim: int | None = None) -> tuple[list[float], np.ndarray, float | np.ndarray]:
+    """The optodes' numbers, positions and widths. With no heading, a source's fwhm may follow its `ndim` axes."""
+    positions, lines, written, titles, widths = read_optodes(path, ndim)
     if len(positions) > 1 and any(title.strip(' \t,;"').lower().startswith("distributed") for title in titles):
         raise InputError(
             f"{path} is marked distributed, so NIRFAST lit all its sources at once. fastdot models one at a time."
@@ -185,7 +187,7 @@ def _optodes(path: Path, ndim: int | None = None) -> tuple[list[float], np.ndarr
         numbers = as_vector(path, [Row(line, [cell]) for line, cell in zip(lines, written, strict=True)])
     if repeat := first_repeat(numbers):
         raise line_error(path, lines[repeat[1]], f"it repeats the number of line {lines[repeat[0]]}")
-    return numbers.tolist(), positions
+    return numbers.tolist(), positions, widths
 
 
 def _links(path: Path, band: int, bands: int) -> list[tuple[Pair, bool]]:

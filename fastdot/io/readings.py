@@ -5,17 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.limits import check_size
-from fastdot.problem import Measurements, Probe
+from fastdot.problem import Curves, Measurements, Probe
 from fastdot.problem.checks import number
 from fastdot.problem.probe import checked_frequencies
 from fastdot.storage import PathLike
 
 # Each reading's frequency, detector and source, counted from 0.
 Places = tuple[np.ndarray, np.ndarray, np.ndarray]
+# The sources' and the detectors', as a `Probe` takes them.
+Widths = tuple[ArrayLike, ArrayLike]
 
 # Steady light has no phase. Its noise leaves a typical value far below this many radians.
 _STEADY_PHASE = 0.02
@@ -44,12 +47,32 @@ def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged, truncated or not {kind}: {cause}") from error
 
 
-def checked_probe(path: PathLike, sources: np.ndarray, detectors: np.ndarray, frequencies: np.ndarray) -> Probe:
+def checked_probe(
+    path: PathLike, sources: np.ndarray, detectors: np.ndarray, frequencies: np.ndarray, widths: Widths = (0, 0)
+) -> Probe:
     """A file's probe. A few readings can name so many optodes that all their pairs would not fit."""
     with naming(path):
-        probe = Probe(sources, detectors, frequencies)
+        probe = Probe(sources, detectors, frequencies, source_width=widths[0], detector_width=widths[1])
     check_size(path, "the array of values", probe.shape, _BYTES_A_VALUE)
     return probe
+
+
+def curves_at(probe: Probe, times_ns: np.ndarray, counts: np.ndarray, response: np.ndarray | None = None) -> Curves:
+    """The counts that were measured with this probe's optodes."""
+    return Curves(
+        probe.sources,
+        probe.detectors,
+        times_ns,
+        counts,
+        response,
+        source_width=probe.source_width,
+        detector_width=probe.detector_width,
+    )
+
+
+def one_or_each(widths: np.ndarray) -> float | np.ndarray:
+    """One number, if all optodes have the same width."""
+    return float(widths[0]) if (widths == widths[0]).all() else widths
 
 
 def spread(probe: Probe, places: Places, readings: np.ndarray) -> np.ndarray:
@@ -91,6 +114,7 @@ def at_one_frequency(
     amplitude: np.ndarray,
     phase: np.ndarray | None,
     frequency_mhz: float,
+    widths: Widths = (0, 0),
 ) -> Measurements:
     """Readings of a format that stores no frequency. `pairs` has a source and a detector in each row."""
     (frequency,) = checked_frequencies(number(frequency_mhz, "frequency_mhz"), "frequency_mhz")
@@ -101,7 +125,7 @@ def at_one_frequency(
         )
     if phase is not None and frequency == 0 and is_modulated(phase):
         raise InputError(f"{path} comes with phases, but frequency_mhz is 0. Give the modulation frequency.")
-    probe = checked_probe(path, *optodes, frequency)
+    probe = checked_probe(path, *optodes, frequency, widths)
     radians = np.zeros(len(pairs)) if phase is None else phase
     if frequency == 0:
         radians = np.nan_to_num(radians)

@@ -19,6 +19,7 @@ from fastdot.problem.checks import one_of
 from fastdot.storage import PathLike
 
 _KEYWORDS = ("Dimension", "SourceList", "MeasurementList", "LinkList")
+_WIDE_PROFILES = ("COSINE", "TOPHAT", "GAUSSIAN")
 _LARGEST_LOGARITHM = np.log(np.finfo(float).max)
 
 
@@ -40,6 +41,7 @@ def read_toast(
     if ndim not in (2, 3):
         raise line_error(qm, dimension[0].line, f"the dimension is {ndim}, but it must be 2 or 3")
     sources, detectors = _optodes(qm, source_list, ndim), _optodes(qm, detector_list, ndim)
+    _warn_of_profiles(qm, source_list[1:] + detector_list[1:], ndim)
     pairs = _ordered(qm, _links(qm, link_list, len(sources), len(detectors)), link_order)
     logarithm = _vector(log_amplitude, qm, len(pairs))
     if (logarithm > _LARGEST_LOGARITHM).any():
@@ -86,6 +88,16 @@ def _optodes(qm: PathLike, section: list[Row], ndim: int) -> np.ndarray:
     positions = as_matrix(qm, [Row(row.line, row.cells[:ndim]) for row in rows])
     check_rows(qm, rows, np.isfinite(positions).all(axis=1), "a coordinate is missing")
     return positions
+
+
+def _warn_of_profiles(qm: PathLike, optodes: list[Row], ndim: int) -> None:
+    """TOAST++'s profiles have widths of their own kinds, and none is taken for a standard deviation."""
+    if wide := [name for row in optodes for name in map(str.upper, row.cells[ndim:]) if name in _WIDE_PROFILES]:
+        warnings.warn(
+            f"{qm} gives {len(wide)} optodes the profile {' or '.join(sorted(set(wide)))}, but they are read as "
+            "points. For Gaussian ones, set source_width and detector_width, in mm.",
+            stacklevel=3,
+        )
 
 
 def _links(qm: PathLike, section: list[Row], sources: int, detectors: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from fastdot.problem.probe import pair_distances
 from fastdot.storage import PathLike
 
 RADIAN, DEGREE = 1.0, math.pi / 180
+FWHM = 2.355  # a Gaussian's full width at half maximum, in standard deviations
 
 _METRIC = {"": 1e3, "d": 1e2, "c": 10.0, "m": 1.0, "u": 1e-3, "n": 1e-6}
 _SCALES = {

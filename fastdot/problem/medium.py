@@ -1,8 +1,10 @@
 """The tissue: where it is, its optical properties and its surface."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,6 +77,12 @@ class Medium:
         scattering = np.asarray(self.musp)
         exempt = ~self.inside if scattering.ndim else False
         require((scattering > 0) | exempt, scattering, "musp", "positive in the tissue")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An old pickle does not say whether its A was chosen. One that is Fresnel's, to rounding, was not."""
+        if "_fresnel" not in state and math.isclose(state["reflection"], fresnel_reflection(state["n"]), rel_tol=1e-12):
+            state = state | {"_fresnel": state["reflection"]}
+        vars(self).update(state)
 
     @classmethod
     def from_labels(

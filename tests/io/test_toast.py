@@ -23,7 +23,7 @@ def test_the_public_files_give_their_own_numbers(public_data):
 
 
 def test_values_follow_the_order_of_the_links(tmp_path):
-    probe = "Dimension 2\nSourceList 3\n0 0 COSINE 2\n5 0\n7 0\nMeasurementList 3\n0 9\n5 9\n9 9\n"
+    probe = "Dimension 2\nSourceList 3\n0 0 POINT\n5 0\n7 0\nMeasurementList 3\n0 9\n5 9\n9 9\n"
     (tmp_path / "a.qm").write_text(probe + "LinkList\n2: 2\n0\n0:\n1:1\n")
     (tmp_path / "a.fem").write_text("[-1 -2 -3]")
     files, nan = (tmp_path / "a.qm", tmp_path / "a.fem"), np.nan
@@ -35,7 +35,7 @@ def test_values_follow_the_order_of_the_links(tmp_path):
     np.testing.assert_allclose(data.values[0].T, np.exp([[-2, nan, -1], [nan, nan, nan], [nan, -3, nan]]))
 
 
-@pytest.mark.parametrize(("ndim", "rest"), [(2, "0"), (2, "7.5"), (2, "0 -1"), (3, "0 0 -1"), (3, "0 0 1 COSINE 2")])
+@pytest.mark.parametrize(("ndim", "rest"), [(2, "0"), (2, "7.5"), (2, "0 -1"), (3, "0 0 -1"), (3, "0 0 1 POINT")])
 def test_a_normal_or_a_spare_z_after_a_position_is_passed_over(tmp_path, ndim, rest):
     source, detector = (f"{x} 4{' 1' * (ndim - 2)} {rest}" for x in (0, 25))
     text = f"QM file\nDimension {ndim}\nSourceList 1\n{source}\nMeasurementList 1\n{detector}\nLinkList\n1: 0"

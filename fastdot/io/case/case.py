@@ -96,8 +96,11 @@ class Case:
         self._require("probe", "it gives the sources, detectors and frequencies_mhz")
         table = self._table("probe")
         with self.within("[probe]"):
-            sources, detectors = (geometry.optodes(table[key]) for key in ("sources", "detectors"))
-            return Probe(sources, detectors, table.get("frequencies_mhz", 0))
+            sources, source_width = geometry.optodes(table["sources"])
+            detectors, detector_width = geometry.optodes(table["detectors"])
+            frequencies = table.get("frequencies_mhz", 0)
+            probe = Probe(sources, detectors, frequencies, source_width=source_width, detector_width=detector_width)
+            return scans.with_widths(probe, table)
 
     @cached_property
     def times_ns(self) -> np.ndarray | None:
@@ -171,6 +174,12 @@ class Case:
                 raise InputError(f"level is {noise.level:g}, but it must lie between 0 and 1: 2% is 0.02")
             whole_number(noise.seed, "seed", 0)
         return noise
+
+    @property
+    def accuracy(self) -> float | None:
+        """That to which [simulate] asks for the equation's own values. The simulation checks its range."""
+        accuracy: float | None = self.tables.get("simulate", {}).get("accuracy")
+        return accuracy
 
     @property
     def scheduler(self) -> str | None:

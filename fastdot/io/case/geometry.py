@@ -42,11 +42,12 @@ def signed_distance(shape: Mapping[str, Any], grid: Grid) -> np.ndarray:
     return np.broadcast_to(distance, grid.shape)
 
 
-def optodes(value: list | Mapping[str, Any] | Path) -> Any:
-    """Positions from a list, a text file with one row each, or an even array."""
+def optodes(value: list | Mapping[str, Any] | Path) -> tuple[Any, float | np.ndarray]:
+    """Positions from a list, a text file with one row each, or an even array; and the widths, which a file may give."""
     if isinstance(value, Path):
-        return read_optodes(value).positions
-    return value if isinstance(value, list) else _array(**value)
+        found = read_optodes(value)
+        return found.positions, found.widths
+    return value if isinstance(value, list) else _array(**value), 0.0
 
 
 def _array(first: list[float], last: list[float], count: int | list[int]) -> np.ndarray:

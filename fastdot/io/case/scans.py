@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.io import nirfast, snirf, table
-from fastdot.io.case import spectral, timed
+from fastdot.io.case import schema, spectral, timed
 from fastdot.io.nirfast import mesh_files, read_nirfast
 from fastdot.io.snirf import read_snirf
 from fastdot.io.table import read_table
@@ -71,7 +72,7 @@ def inheriting(reference: Scan, data: Scan) -> Scan:
 
 
 def read_scan(scan: Scan) -> Measurements:
-    """Read the file, and apply the table's `z`, sigma and `max_distance`."""
+    """Read the file, and apply the table's `z`, widths, sigma and `max_distance`."""
     name = format_of(scan)
     if unused := sorted(_unused_by(name) & set(scan)):
         raise InputError(f"{unused[0]} has no use for {scan['file']}, which is in the {name} format: leave it out")
@@ -79,8 +80,13 @@ def read_scan(scan: Scan) -> Measurements:
         raise InputError(f'sigma = "samples" needs a SNIRF recording, but {scan["file"]} is in the {name} format')
     data = _read(name, scan)
     probe = _lifted(data.probe, scan["z"]) if "z" in scan else data.probe
-    data = Measurements(probe, data.values, _sigma(scan, data))
+    data = Measurements(with_widths(probe, scan), data.values, _sigma(scan, data))
     return data.within(scan["max_distance"]) if "max_distance" in scan else data
+
+
+def with_widths(probe: Probe, keys: Mapping[str, Any]) -> Probe:
+    """With the widths that a table of the case file gives, in place of its own."""
+    return replace(probe, **{key: keys[key] for key in schema.WIDTHS if key in keys})
 
 
 def mesh_of(scan: Scan) -> Path:
@@ -198,7 +204,7 @@ def _lifted(probe: Probe, z: float) -> Probe:
     if probe.sources.shape[1] == 3:
         raise InputError("z places optodes that have two coordinates, but these have three: leave it out")
     sources, detectors = (np.insert(p, 2, number(z, "z"), axis=1) for p in (probe.sources, probe.detectors))
-    return Probe(sources, detectors, probe.frequencies_mhz)
+    return replace(probe, sources=sources, detectors=detectors)
 
 
 def _sigma(scan: Scan, data: Measurements) -> Any:

@@ -110,6 +110,8 @@ NAME = Kind("a name of letters and digits", lambda value: isinstance(value, str)
 NAMES = _list_of('a list of names such as ["hbo", "hbr"]', NAME)
 MUA, MUSP = (*_by_wavelength(NUMBER), AMOUNTS), _by_wavelength(NUMBER)
 
+WIDTHS = dict.fromkeys(("source_width", "detector_width"), (NUMBER, NUMBERS))
+
 SHAPE = Table(
     {
         "shape": (_choice("disc", "ball", "cylinder"),),
@@ -141,6 +143,7 @@ SCAN = Table(
         "phase_unit": (TEXT,),
         "phase_sign": (TEXT,),
         "z": (NUMBER,),
+        **WIDTHS,
         "max_distance": _by_wavelength(NUMBER),
         "sigma": _by_wavelength(NUMBER, _choice("samples")),
         "relative_sigma": _by_wavelength(NUMBER),
@@ -174,10 +177,12 @@ TABLES = {
             "times_ns": (NUMBERS, Table({"first": (NUMBER,), "last": (NUMBER,), "count": (WHOLE,)}, ARRAY.required)),
             "wavelengths_nm": (NUMBER, NUMBERS),
             "max_distance": (NUMBER,),
+            **WIDTHS,
         },
         required=("sources", "detectors"),
     ),
     "inclusion": Table({**SHAPE.keys, "file": (FILE,), "mua": MUA, "musp": MUSP}, repeated=True),
+    "simulate": Table({"accuracy": (NUMBER,)}),
     "noise": Table({"level": (NUMBER,), "kind": (_choice("relative", "uniform"),), "seed": (WHOLE,)}, ("level",)),
     "data": SCAN,
     "reference": SCAN,

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def read_curves(scan: Mapping[str, Any]) -> Curves:
     if times.shape != theirs.shape or not np.allclose(times, theirs, rtol=1e-4, atol=1e-6):
         spans = (f"{len(each)} from {each[0]:g} to {each[-1]:g} ns" for each in (times, theirs))
         raise InputError("the curves and the response must share their times, but have {} and {}".format(*spans))
-    return Curves(found.sources, found.detectors, times, found.counts, response.counts, simulated=found.simulated)
+    return replace(found, response=response.counts)
 
 
 def _read(file: Path, options: Mapping[str, Any]) -> Curves:

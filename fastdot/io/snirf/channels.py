@@ -15,6 +15,7 @@ PROCESSED = 99999
 
 # Tags in metaDataTags for what the format has no place for. With several wavelengths, the last two end in an index.
 SIGN_TAG, SIGMA_TAG, FREQUENCIES_TAG = "fastdotPhaseSign", "fastdotSigma", "fastdotFrequencies"
+WIDTH_TAGS = "fastdotSourceWidth", "fastdotDetectorWidth"  # in the unit of the positions
 
 INDEX_FIELDS = ("dataType", "sourceIndex", "detectorIndex", "wavelengthIndex", "dataTypeIndex")
 _REQUIRED = INDEX_FIELDS[:3]

@@ -6,7 +6,7 @@ from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.hdf5 import Group
 from fastdot.io.readings import Places, checked_probe
-from fastdot.io.snirf.channels import AMPLITUDE, FREQUENCIES_TAG, PHASE, SIGN_TAG, Channels
+from fastdot.io.snirf.channels import AMPLITUDE, FREQUENCIES_TAG, PHASE, SIGN_TAG, WIDTH_TAGS, Channels
 from fastdot.problem import Probe
 
 # Below this many MHz a phase is too small to measure, so the file has mislabelled its unit.
@@ -28,7 +28,8 @@ def read_probe(
     detector = _from_zero(group, "detectorIndex", channels.detector, len(detectors))
     source = _from_zero(group, "sourceIndex", channels.source, len(sources))
     frequencies, frequency = _frequencies(nirs, channels, frequency_unit)
-    probe = checked_probe(nirs.path, _filled(sources, source), _filled(detectors, detector), frequencies)
+    widths = _width(nirs, WIDTH_TAGS[0], factor), _width(nirs, WIDTH_TAGS[1], factor)
+    probe = checked_probe(nirs.path, _filled(sources, source), _filled(detectors, detector), frequencies, widths)
     return probe, (frequency, detector, source)
 
 
@@ -70,6 +71,12 @@ def _optodes(group: Group) -> list[np.ndarray]:
         f"{group.path} has no optode positions: {group.name} needs sourcePos3D and detectorPos3D, "
         "or sourcePos2D and detectorPos2D"
     )
+
+
+def _width(nirs: Group, tag: str, factor: float) -> float | np.ndarray:
+    """Only our own files have any."""
+    written = nirs.group("metaDataTags").numbers(tag) if "metaDataTags" in nirs.members else np.empty(0)
+    return units.convert(written.squeeze(), factor) if written.size else 0.0
 
 
 def _filled(positions: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,11 @@ from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.hdf5 import Group
 from fastdot.io.limits import check_size
-from fastdot.io.readings import naming
+from fastdot.io.readings import curves_at, naming
 from fastdot.io.snirf.probe import type_indices
 from fastdot.io.snirf.values import Recording, mean_of, with_scatter
 from fastdot.io.times import ns_per_unit, time_unit
-from fastdot.problem import Curves, Measurements, Probe
+from fastdot.problem import Curves, Measurements
 from fastdot.problem.probe import checked_frequencies
 
 # For the moments up to each order: the frequency at which the next order is still under 1% of a usual value.
@@ -45,7 +46,7 @@ def gated_curves(nirs: Group, recording: Recording) -> Curves:
     if (partial := missing.any(axis=0) & ~missing.all(axis=0)).any():
         warnings.warn(f"{path}: {partial.sum()} pairs lack some of their gates, and are NaN", stacklevel=3)
     with naming(path):
-        return Curves(probe.sources, probe.detectors, units.convert(centres, factor), np.where(partial, np.nan, counts))
+        return curves_at(probe, units.convert(centres, factor), np.where(partial, np.nan, counts))
 
 
 def moment_values(nirs: Group, recording: Recording, frequencies_mhz: ArrayLike | None, sigma: bool) -> Measurements:
@@ -85,7 +86,7 @@ def moment_values(nirs: Group, recording: Recording, frequencies_mhz: ArrayLike 
     if sigma:
         values = with_scatter(path, values, scatter)
     with naming(path):
-        probe = Probe(recording.probe.sources, recording.probe.detectors, frequencies)
+        probe = replace(recording.probe, frequencies_mhz=frequencies)
         return Measurements(probe, values, scatter if sigma else None)
 
 

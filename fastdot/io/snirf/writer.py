@@ -7,7 +7,16 @@ import numpy as np
 
 from fastdot import storage
 from fastdot.errors import InputError
-from fastdot.io.snirf.channels import AMPLITUDE, FREQUENCIES_TAG, INDEX_FIELDS, PHASE, SIGMA_TAG, SIGN_TAG, STEADY
+from fastdot.io.snirf.channels import (
+    AMPLITUDE,
+    FREQUENCIES_TAG,
+    INDEX_FIELDS,
+    PHASE,
+    SIGMA_TAG,
+    SIGN_TAG,
+    STEADY,
+    WIDTH_TAGS,
+)
 from fastdot.problem import Measurements
 from fastdot.problem.checks import instance, number
 
@@ -41,6 +50,8 @@ def write_snirf(
     scans = _by_wavelength(measurements, wavelength)
     probe, pairs = next(iter(scans.values())).probe, _steady_pairs(list(scans.values()))
     tags: dict[str, Any] = dict(_TAGS)
+    widths = zip(WIDTH_TAGS, (probe.source_width, probe.detector_width), strict=True)
+    tags |= {tag: width for tag, width in widths if np.any(width)}
     frequencies, parts = list[float](), []
     for index, scan in enumerate(scans.values(), 1):
         own, suffix = scan.probe.frequencies_mhz.tolist(), index if len(scans) > 1 else ""
@@ -86,6 +97,11 @@ def _by_wavelength(measurements: Any, wavelength: float | None) -> dict[float, M
                     f"the {name} at {key} nm differ from those at {keys[0]} nm, but a SNIRF file has one probe. "
                     "List all optodes at each wavelength, with NaN for the pairs that it lacks."
                 )
+        if not all(map(np.array_equal, scan.probe.widths, first.probe.widths)):
+            raise InputError(
+                f"the optodes' widths at {key} nm differ from those at {keys[0]} nm, but a SNIRF file has one probe. "
+                "Write a file for each wavelength."
+            )
     return {float(key): measurements[key] for key in keys}
 
 

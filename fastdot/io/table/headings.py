@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fastdot.io.units import is_signal, known_scale
 
 _OPTODES = {"source": "(source|src|s|tx|emitter)", "detector": "(detector|det|d|rx|receiver)"}
+_SIZES = "width", "fwhm"
 _AMPLITUDE = "(ac)?(amplitude|ampl?|magnitude|mag|modulus|abs|intensity|fluence)|ac"
 _SIGMA = "(sigma|σ|std|stdev|stddev|standarddeviation|noise|uncertainty|error|err)"
 
@@ -19,6 +20,7 @@ _PATTERNS = {
         for kind, words in _OPTODES.items()
         for axis in "xyz"
     },
+    **{f"{kind}_{size}": f"{words}{size}|{size}{words}" for kind, words in _OPTODES.items() for size in _SIZES},
     "source": "(source|src|tx|emitter)(index|idx|id|number|num|no|nr|label|name)?",
     "detector": "(detector|det|rx|receiver)(index|idx|id|number|num|no|nr|label|name)?",
     "frequency": "(mod|modulation)?(frequency|freq|f)",
@@ -35,10 +37,11 @@ _PATTERNS = {
     "active": "active|valid",
 }
 POSITIONS = {"x", "y", "z", *(name for name in _PATTERNS if name[-2:] in ("_x", "_y", "_z"))}
-QUANTITIES = dict.fromkeys([*POSITIONS, "wavelength"], "length")
+WIDTHS = {*_SIZES, *(f"{kind}_{size}" for kind in _OPTODES for size in _SIZES)}
+QUANTITIES = dict.fromkeys([*POSITIONS, *WIDTHS, "wavelength"], "length")
 QUANTITIES |= {"frequency": "frequency", "phase": "phase", "phase_lag": "phase"}
 # The columns that a table may have once for each wavelength.
-_VALUES = _PATTERNS.keys() - POSITIONS - {"source", "detector", "frequency", "wavelength"}
+_VALUES = _PATTERNS.keys() - POSITIONS - WIDTHS - {"source", "detector", "frequency", "wavelength"}
 
 _OTHER_UNIT = re.compile(r"percent|pct|dbm?|a\.?u\.?|(per_|1/)mm2")
 _ANY_NAME = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _PATTERNS.items()))
@@ -46,6 +49,9 @@ _NM = re.compile(
     r"(?<![0-9.x×*/^])(?:w|wl|λ)?((?:[4-9]|1[0-6])[0-9]{2}(?:\.[0-9]+)?)(?![0-9]| ?_?[kmg]?hz)(?:[ _]?nm)?"
 )
 _NOISE = re.compile(r"sigma|std|uncertain|noise|error|variance|\b(s\.?d|s\.?e\.?m?|var|err|cv|snr|dev)\b")
+_OWNER = "(source|src|tx|emitter|detector|det|rx|receiver|optode|fib(re|er)|core|beam|spot)"
+_ACROSS = "width|fwhm|diam(eter)?"
+_SIZE = re.compile(rf"\W*({_ACROSS})\b|.*\b{_OWNER}\W*({_ACROSS}|radius|size)\b")
 _LONGEST_HEADING, _LONGEST_UNIT = 80, len("millimetres")
 
 
@@ -70,28 +76,42 @@ def meaning(heading: str) -> Meaning | None:
 
 
 def optode_meaning(heading: str) -> Meaning | None:
-    """The same in a file of optodes alone, whose columns are x, y, z and number."""
+    """The same in a file of optodes alone, whose columns are x, y, z, number, and width or fwhm."""
     if heading.lower() in ("num", "number"):
         return Meaning("number", "")
     known = meaning(heading) or meaning(re.sub("^(optode|fib(re|er))?", "source ", heading, count=1, flags=re.I))
-    return known._replace(name=known.name[-1]) if known and known.name in POSITIONS else None
+    return known._replace(name=known.name.partition("_")[2]) if known and known.name in POSITIONS | WIDTHS else None
 
 
 def is_unit(text: str) -> bool:
     return text == "%" or is_signal(text) or any(known_scale(kind, text) for kind in set(QUANTITIES.values()))
 
 
+def is_size(heading: str) -> bool:
+    """Whether a column seems to say how large the optodes are, in whatever way."""
+    return bool(_SIZE.match(_words(heading)))
+
+
 def resemblance(heading: str, given: Collection[str]) -> str | None:
     """Advice on a column that is not read, if it may hold a part of the measurement. `given` are those that are."""
-    text = re.sub("_|(?<=[a-z])(?=[A-Z])", " ", heading[:_LONGEST_HEADING]).lower()
+    text = _words(heading)
     if re.search(r"\bunits?\b", text):
         return "A unit belongs in its column's heading, as in x (cm)."
+    if is_size(heading):
+        return (
+            "An optode's size is read from source_width or detector_width, a standard deviation in mm: "
+            "a quarter of a fibre's diameter."
+        )
     close = ["sigma"] if _NOISE.search(text) else difflib.get_close_matches(text, _PATTERNS, n=1, cutoff=0.75)
     if close and close[0] not in given:
         return f"Did you mean {close[0]}?"
     if any(word == "dc" or _name(word) in _VALUES for word in re.findall(r"[^\W\d]+", text)):
         return "One row holds one value, and another needs a row of its own."
     return None
+
+
+def _words(heading: str) -> str:
+    return re.sub("_|(?<=[a-z])(?=[A-Z])", " ", heading[:_LONGEST_HEADING]).lower()
 
 
 def _with_unit(text: str) -> Meaning | None:

@@ -9,25 +9,28 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Row, as_number
+from fastdot.io.readings import one_or_each
 from fastdot.io.rows import as_matrix, check_rows, split_titles
-from fastdot.io.table.headings import optode_meaning
+from fastdot.io.table.headings import is_size, optode_meaning
 from fastdot.io.table.layout import Header, find_header
 from fastdot.io.table.sheet import known_columns, read_sheet, warn_of_ignored
+from fastdot.io.table.widths import read_widths
 from fastdot.io.text import read_text
 from fastdot.storage import PathLike
 
 
 class Optodes(NamedTuple):
-    """Positions in mm, each one's line and its cell in a column num, and the lines above them."""
+    """Positions in mm, each one's line and its cell in a column num, the lines above them, and their widths."""
 
     positions: np.ndarray
     lines: list[int]
     numbers: list[str] | None
     titles: list[str]
+    widths: float | np.ndarray
 
 
 def read_optodes(path: PathLike, ndim: int | None = None) -> Optodes:
-    """With no header, every column is a coordinate, but for a first one of names and for one after `ndim`."""
+    """With no header, every column is a coordinate, but for a first one of names and for a fwhm after `ndim`."""
     text = read_text(path)
     header = find_header(text, optode_meaning)
     return _named(path, text, header) if header else _bare(path, text, ndim)
@@ -39,13 +42,15 @@ def _named(path: PathLike, text: str, header: Header) -> Optodes:
     if absent := {"x", "y"} - names:
         raise InputError(f"{path} has no column {' or '.join(sorted(absent))}. A header is such as: x, y, z")
     unknown = [heading for index, heading in enumerate(header.headings) if index not in columns]
-    warn_of_ignored(path, (heading for heading in unknown if "unit" in heading.lower()), names)
+    warn_of_ignored(path, (heading for heading in unknown if "unit" in heading.lower() or is_size(heading)), names)
     if "z" not in names and (like_z := [heading for heading in unknown if re.match(r"[zZ][\W_]", heading)]):
         raise InputError(f"{path}: is the column {like_z[0]!r} the third coordinate? Head it z, or rename it.")
     sheet = read_sheet(path, text, header, columns)
     positions = sheet.positions([axis for axis in "xyz" if axis in names])
     numbers = sheet.texts["number"].tolist() if "number" in names else None
-    return Optodes(positions, sheet.lines.tolist(), numbers, header.titles)
+    return Optodes(
+        positions, sheet.lines.tolist(), numbers, header.titles, read_widths(sheet, np.arange(len(positions)))
+    )
 
 
 def _bare(path: PathLike, text: str, ndim: int | None) -> Optodes:
@@ -58,12 +63,16 @@ def _bare(path: PathLike, text: str, ndim: int | None) -> Optodes:
     check_rows(path, rows, np.isfinite(table).all(axis=1), "a coordinate is missing")
     if table.shape[1] not in ((2, 3) if ndim is None else (ndim, ndim + 1)):
         raise InputError(f"{path} has {table.shape[1]} columns of numbers, and no header (num x y z) that names them")
-    positions = table[:, :ndim]
+    positions, fwhm = table[:, :ndim], np.zeros(len(table))
     counted = table.shape[1] > 2 and len(table) > 2 and table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
     if unknown_header or counted:
         doubt = "its first column looks like the optodes' numbers" if counted else f"{titles[-1][:60]!r} names no axes"
         axes = ", ".join("xyz"[: positions.shape[1]])
-        warnings.warn(f"{path}: {doubt}, and its columns are read as {axes} in mm. Head them so.", stacklevel=3)
+        rest = ", with the last left out" * (table.shape[1] > positions.shape[1])
+        warnings.warn(f"{path}: {doubt}, and its columns are read as {axes} in mm{rest}. Head them so.", stacklevel=3)
     else:
         units.check_titles(path, titles)
-    return Optodes(positions, [row.line for row in rows], None, titles)
+        if table.shape[1] > positions.shape[1]:
+            fwhm = table[:, -1]
+            check_rows(path, rows, fwhm >= 0, f"the number after the {ndim} coordinates is a fwhm, and so not negative")
+    return Optodes(positions, [row.line for row in rows], None, titles, one_or_each(fwhm / units.FWHM))

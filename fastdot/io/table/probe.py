@@ -7,6 +7,7 @@ from fastdot.io import units
 from fastdot.io.cells import as_number
 from fastdot.io.readings import Places, checked_probe, grouped
 from fastdot.io.table.sheet import Sheet
+from fastdot.io.table.widths import read_widths
 from fastdot.problem import Probe
 from fastdot.problem.checks import number
 
@@ -20,7 +21,8 @@ def read_probe(sheet: Sheet, frequency_mhz: float | None) -> tuple[Probe, Places
     detectors, detector = _optodes(sheet, "detector", axes)
     each = _frequencies(sheet, frequency_mhz)
     first, frequency = _by_first_appearance(each)
-    return checked_probe(sheet.path, sources, detectors, each[first]), (frequency, detector, source)
+    widths = read_widths(sheet, source, "source"), read_widths(sheet, detector, "detector")
+    return checked_probe(sheet.path, sources, detectors, each[first], widths), (frequency, detector, source)
 
 
 def _optodes(sheet: Sheet, kind: str, axes: str) -> tuple[np.ndarray, np.ndarray]:

@@ -48,8 +48,9 @@ def read_table(
     """Read a CSV or TSV file with one measurement in each row.
 
     Its header names the positions (source_x ... detector_z), frequency_mhz, either amplitude and
-    phase_deg or real and imag, and optionally sigma and wavelength. `frequency_mhz` stands in for that
-    column. `phase_unit` ("deg", "rad") and `phase_sign` ("negative", "lag") override the header.
+    phase_deg or real and imag, and optionally sigma, wavelength, source_width and detector_width.
+    `frequency_mhz` stands in for that column.
+    `phase_unit` ("deg", "rad") and `phase_sign` ("negative", "lag") override the header.
     """
     sheet = _at_wavelength(path, wavelength)
     probe, places = read_probe(sheet, frequency_mhz)

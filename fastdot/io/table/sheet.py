@@ -12,12 +12,13 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Converter, Row, check_lines, is_plain
-from fastdot.io.table.headings import POSITIONS, QUANTITIES, Meaning, is_unit, resemblance
+from fastdot.io.table.headings import POSITIONS, QUANTITIES, WIDTHS, Meaning, is_unit, resemblance
 from fastdot.io.table.layout import Header, Layout, Vocabulary
 from fastdot.storage import PathLike
 
 _TEXT_COLUMNS = ("source", "detector", "active", "number")
 _BLOCK = 4096  # rows that are held as text at one time
+_LEAST_WIDTH_UNIT = 1e-3  # mm. A width in nm is that of a source's spectrum, as one in ps is that of its pulse.
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ def known_columns(path: PathLike, header: Header, vocabulary: Vocabulary) -> dic
             below = header.units[index].strip("()[]-") if header.units else ""
             if known.unit and below and units.symbol(below) != units.symbol(known.unit):
                 raise InputError(f"{path}: the column {heading!r} has another unit, {below!r}, under it. Keep one.")
-            columns[index] = known._replace(unit=known.unit or below)
+            unit = known.unit or below
+            if known.name not in WIDTHS or not unit or (units.known_scale("length", unit) or 0) >= _LEAST_WIDTH_UNIT:
+                columns[index] = known._replace(unit=unit)
     return columns
 
 

@@ -54,6 +54,9 @@ def _columns(measurements: Measurements) -> dict[str, list]:
     columns = {"source": source + 1, "detector": detector + 1}
     for kind, positions in (("source", probe.sources[source]), ("detector", probe.detectors[detector])):
         columns |= {f"{kind}_{axis}_mm": along for axis, along in zip("xyz", positions.T, strict=False)}
+    for kind, widths, index in zip(("source", "detector"), probe.widths, (source, detector), strict=True):
+        if widths.any():
+            columns[f"{kind}_width_mm"] = widths[index]
     columns["frequency_mhz"] = probe.frequencies_mhz[frequency]
     parts = {"real": readings.real, "imag": readings.imag}
     if measurements.sigma is not None:
