@@ -77,7 +77,8 @@ def grid_error(medium: Medium, probe: Probe, pairs: ArrayLike | None = None) -> 
     used = Used.of(system.operator, probe, wanted)
     plain = quantity.on_grid(system, used)[:, used.pairs]
     estimate = _Estimate(Body(system), probe, wanted, quantity, _CHEAP)
-    estimate.refine(estimate.reached > _CHEAP, (1, 2))
+    coarse = math.ceil(max(medium.grid.spacing) / _COARSEST)
+    estimate.refine(estimate.reached > _CHEAP, (coarse, coarse + 1))
     known = (estimate.errors < abs(estimate.values)) & (plain != 0)
     return _scattered(np.log(np.divide(plain, estimate.values, out=np.ones_like(plain), where=known)), wanted)
 
