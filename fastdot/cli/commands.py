@@ -189,8 +189,7 @@ def _corrected(case: Case, fit: fd.Background, data: fd.Measurements) -> tuple[f
 
 def _calibrated(data: fd.Measurements, medium: fd.Medium) -> fd.Measurements:
     """The data without the instrument's gain and phase, of which each frequency has its own."""
-    with warnings.catch_warnings(action="ignore", category=fd.GridWarning):  # it is the grid's values that are fitted
-        values, model = data.values, fd.simulate(medium, data.probe).values
+    values, model = data.values, fd.simulate(medium, data.probe).values
     usable = (np.abs(values) > 0) & (model != 0)
     factors = np.ones((len(values), 1, 1), dtype=complex)
     for index in np.flatnonzero(usable.any(axis=(1, 2))):

@@ -11,7 +11,7 @@ from typing import Any, Self, TextIO
 
 from tqdm import tqdm
 
-from fastdot.errors import InputError
+from fastdot.errors import GridWarning, InputError
 from fastdot.inversion.meter import Work
 from fastdot.inversion.result import Step
 from fastdot.io.case.syntax import escaped
@@ -52,7 +52,7 @@ class Console:
     def __init__(self) -> None:
         self._warnings: list[str] = []
         self._shown, self._misfit, self._solves, self._left = 0, "", "", ""
-        self._advice: dict[type[Warning], str] = {}
+        self._grid_advice: str | None = None
         self._working = False
         self._bar: tqdm | None = None
         self._stack = ExitStack()
@@ -103,13 +103,13 @@ class Console:
         self.note(f"fastdot: {text}{waiting}")
 
     @contextmanager
-    def advising(self, category: type[Warning], advice: str) -> Iterator[None]:
-        """Add to the warnings of one class, which speak to a programmer, what the command's user can do."""
-        self._advice[category] = advice
+    def showing_grid_warnings(self, advice: str) -> Iterator[None]:
+        """Show them, with what the command's user can do. Elsewhere no values are handed out, and they are dropped."""
+        self._grid_advice = advice
         try:
             yield
         finally:
-            del self._advice[category]
+            self._grid_advice = None
 
     def solves(self, done: int, total: int, unit: str = "solve") -> None:
         """The progress callback of `simulate`."""
@@ -142,8 +142,11 @@ class Console:
         return self._bar
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        advice = [text for category, text in self._advice.items() if isinstance(message, category)]
-        if (line := _one_line(" ".join([str(message), *advice]))) not in self._warnings:
+        if isinstance(message, GridWarning):
+            if self._grid_advice is None:
+                return
+            message = f"{message} {self._grid_advice}"
+        if (line := _one_line(str(message))) not in self._warnings:
             self._warnings.append(line)
         if self._working:
             self._show_warnings()

@@ -30,7 +30,7 @@ def simulated(
     console: Console, case: Case, accuracy: float | None, executor: Executor | None, rng: np.random.Generator
 ) -> tuple[fd.Measurements | fd.Curves, str]:
     """The scan with its noise, and its summary."""
-    with console.advising(fd.GridWarning, _LEAVE_OUT if accuracy else _ASK):
+    with console.showing_grid_warnings(_LEAVE_OUT if accuracy else _ASK):
         scan = _clean(console, case, accuracy, executor)
     errors = [summaries.of_accuracy(scan, accuracy)] if accuracy else []
     if isinstance(scan, fd.Curves):

@@ -95,6 +95,8 @@ def test_an_optode_with_no_width_beside_others_is_a_point_and_a_warning():
         ("fwhm", ""),
         ("fibre diameter (mm)", ""),
         ("detectorRadius", ""),
+        ("src_dia", ""),
+        ("source_sigma_mm", ""),
     ],
 )
 def test_a_size_that_is_no_width_of_an_optode_is_left_out_with_a_warning(heading, units):
@@ -140,9 +142,16 @@ def test_a_width_with_no_unit_has_that_of_the_positions():
         assert read_optodes(written("a.csv", "x_cm,y_cm,width\n1,0,0.2\n3,0,0.2")).widths == 2
 
 
-def test_a_diameter_in_a_file_of_optodes_is_a_warning():
-    with pytest.warns(UserWarning, match="'diameter' is ignored.*a quarter"):
-        assert read_optodes(written("a.csv", "x,y,diameter\n10,0,3\n30,0,3")).widths == 0
+def test_a_very_large_width_is_doubted_unless_it_names_its_unit():
+    with pytest.warns(UserWarning, match="source_width is read as up to 400 mm.*source_width_um"):
+        assert_widths(table("source_width", [400] * 4), 400, 0)
+    assert_widths(table("source_width_mm", [8] * 4), 8, 0)
+
+
+@pytest.mark.parametrize("heading", ["diameter", "radius", "widht", "core size", "sigma"])
+def test_another_size_in_a_file_of_optodes_is_a_warning(heading):
+    with pytest.warns(UserWarning, match=f"'{heading}' is ignored.* from width, .*a quarter"):
+        assert read_optodes(written("a.csv", f"x,y,{heading}\n10,0,3\n30,0,3")).widths == 0
 
 
 @pytest.mark.parametrize("heading", ["fixed\nnum x y z fwhm\n", "fixed\n", ""])

@@ -50,8 +50,8 @@ _NM = re.compile(
 )
 _NOISE = re.compile(r"sigma|std|uncertain|noise|error|variance|\b(s\.?d|s\.?e\.?m?|var|err|cv|snr|dev)\b")
 _OWNER = "(source|src|tx|emitter|detector|det|rx|receiver|optode|fib(re|er)|core|beam|spot)"
-_ACROSS = "width|fwhm|diam(eter)?"
-_SIZE = re.compile(rf"\W*({_ACROSS})\b|.*\b{_OWNER}\W*({_ACROSS}|radius|size)\b")
+_ACROSS = "wid[th]{2}s?|fwhm|dia(m|meter)?|aperture"
+_SIZE = re.compile(rf"\W*({_ACROSS})\b|.*\b{_OWNER}\W*({_ACROSS}|radius|size|area|sigma)\b")
 _LONGEST_HEADING, _LONGEST_UNIT = 80, len("millimetres")
 
 
@@ -92,16 +92,17 @@ def is_size(heading: str) -> bool:
     return bool(_SIZE.match(_words(heading)))
 
 
+def size_advice(columns: str) -> str:
+    return f"An optode's size is read from {columns}, a standard deviation in mm: a quarter of a fibre's diameter."
+
+
 def resemblance(heading: str, given: Collection[str]) -> str | None:
     """Advice on a column that is not read, if it may hold a part of the measurement. `given` are those that are."""
     text = _words(heading)
     if re.search(r"\bunits?\b", text):
         return "A unit belongs in its column's heading, as in x (cm)."
     if is_size(heading):
-        return (
-            "An optode's size is read from source_width or detector_width, a standard deviation in mm: "
-            "a quarter of a fibre's diameter."
-        )
+        return size_advice("source_width or detector_width")
     close = ["sigma"] if _NOISE.search(text) else difflib.get_close_matches(text, _PATTERNS, n=1, cutoff=0.75)
     if close and close[0] not in given:
         return f"Did you mean {close[0]}?"

@@ -11,7 +11,7 @@ from fastdot.io import units
 from fastdot.io.cells import Row, as_number
 from fastdot.io.readings import one_or_each
 from fastdot.io.rows import as_matrix, check_rows, split_titles
-from fastdot.io.table.headings import is_size, optode_meaning
+from fastdot.io.table.headings import is_size, optode_meaning, size_advice
 from fastdot.io.table.layout import Header, find_header
 from fastdot.io.table.sheet import known_columns, read_sheet, warn_of_ignored
 from fastdot.io.table.widths import read_widths
@@ -42,7 +42,9 @@ def _named(path: PathLike, text: str, header: Header) -> Optodes:
     if absent := {"x", "y"} - names:
         raise InputError(f"{path} has no column {' or '.join(sorted(absent))}. A header is such as: x, y, z")
     unknown = [heading for index, heading in enumerate(header.headings) if index not in columns]
-    warn_of_ignored(path, (heading for heading in unknown if "unit" in heading.lower() or is_size(heading)), names)
+    warn_of_ignored(path, (heading for heading in unknown if "unit" in heading.lower()), names)
+    for heading in [heading for heading in unknown if is_size(f"optode {heading}")][:1]:
+        warnings.warn(f"{path}: the column {heading!r} is ignored. {size_advice('width')}", stacklevel=3)
     if "z" not in names and (like_z := [heading for heading in unknown if re.match(r"[zZ][\W_]", heading)]):
         raise InputError(f"{path}: is the column {like_z[0]!r} the third coordinate? Head it z, or rename it.")
     sheet = read_sheet(path, text, header, columns)

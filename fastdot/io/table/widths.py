@@ -9,6 +9,8 @@ from fastdot.io import units
 from fastdot.io.readings import one_or_each
 from fastdot.io.table.sheet import Sheet
 
+_WIDEST = 5.0  # mm: that of a bundle 20 mm across. A larger number is likely in µm, or a spectrum's in nm.
+
 
 def read_widths(sheet: Sheet, optode: np.ndarray, kind: str = "") -> float | np.ndarray:
     """Standard deviations in mm. `optode` is each row's, counted from 0, and one of an optode's rows is enough.
@@ -31,7 +33,11 @@ def read_widths(sheet: Sheet, optode: np.ndarray, kind: str = "") -> float | np.
     if lacking := len(widths) - len(given):
         doubt = f"{name} is empty for {lacking} of {len(widths)} optodes, which are read as points"
         warnings.warn(f"{sheet.path}: {doubt}", stacklevel=4)
-    return one_or_each(np.nan_to_num(widths) / (units.FWHM if name.endswith("fwhm") else 1))
+    deviations = np.nan_to_num(widths) / (units.FWHM if name.endswith("fwhm") else 1)
+    if sheet.scale(name) is None and deviations.max() > _WIDEST:
+        doubt = f"{name} is read as up to {np.nanmax(widths):g} mm, which is very wide for an optode"
+        warnings.warn(f"{sheet.path}: {doubt}. Put its unit in the header, as in {name}_um.", stacklevel=4)
+    return one_or_each(deviations)
 
 
 def _in_mm(sheet: Sheet, name: str, position: str) -> np.ndarray:
