@@ -87,6 +87,21 @@ def test_curves_are_simulated_to_the_accuracy_with_the_widths(fastdot):
     assert found.source_width.tolist() == [1, 2] and found.detector_width == 1.5
 
 
+def test_a_coarse_grid_is_one_warning_that_says_where_to_ask_for_accuracy(fastdot):
+    status, _, err = fastdot(STEADY)
+    (warning,) = warnings_in(err)
+    assert status == 0 and "accuracy = 0.02 under [simulate]" in warning and fd.load("scan/data.npz").sigma is None
+
+
+def test_an_inversion_that_simulates_on_a_coarse_grid_does_not_warn_of_it(fastdot):
+    with pytest.warns(fd.GridWarning):
+        fd.simulate(MEDIUM, PROBE).save("a.npz")
+    lines = STEADY + "[data]\nfile = 'a.npz'\nrelative_sigma = 0.01\n[invert]\nunknown = ['bulk']"
+    Path("fitted.toml").write_text(SLAB.replace("[medium]", "[medium]\nfit_background = true") + lines)
+    status, _, err = fastdot("", "invert fitted.toml --out found")
+    assert (status, warnings_in(err)) == (0, [])
+
+
 def test_pairs_that_miss_the_accuracy_are_not_told_to_ask_for_one(fastdot):
     near = SLAB.replace("[40, 0]", "[24.5, 0]") + STEADY + DISC + ACCURATE
     Path("near.toml").write_text(near)
