@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from fastdot.errors import GridWarning
 from fastdot.forward import memory, optodes
-from fastdot.forward.accuracy import Body, accurate, at_frequencies, checked_accuracy
+from fastdot.forward.accuracy import Body, accurate, at_frequencies, checked_accuracy, grid_doubt
 from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs, in_use, stood
 from fastdot.forward.solves import Block, Reading, System
@@ -49,7 +50,8 @@ def simulate(
     """The complex fluence at every detector for every source and frequency.
 
     With an `accuracy`, such as 0.02, the values are the diffusion equation's own to that share, and `sigma` is each
-    one's estimated error. Without, they are the grid's, solved to 1e-6.
+    one's estimated error. Without, they are the grid's, solved to 1e-6, and a `GridWarning` tells if
+    those are likely to be over 20% off.
 
     `mua` replaces the absorption term alone: D stays the medium's. `pairs` is a boolean array
     [detector, source] of those that are wanted: the others cost nothing, and are NaN. `progress(done, total)`
@@ -66,7 +68,19 @@ def simulate(
     if accuracy:
         quantity = at_frequencies(medium, probe, accuracy)
         return Measurements(probe, *accurate(Body(system), probe, wanted, quantity, accuracy, progress))
-    return Measurements(probe, transfer(system, probe, progress, wanted))
+    values = transfer(system, probe, progress, wanted)
+    if doubt := grid_doubt(system.operator, probe, wanted):
+        warnings.warn(doubt, GridWarning, stacklevel=2)
+    return Measurements(probe, values)
+
+
+def grid_values(
+    medium: Medium, probe: Probe, *, mua: ArrayLike | None = None, pairs: np.ndarray | None = None
+) -> Measurements:
+    """What plain `simulate` gives, with no warning, for callers that mean the grid's own values."""
+    memory.require(memory.simulation_bytes(medium.grid, probe), "simulating", medium.grid)
+    system = System(medium, mua=None if mua is None else medium.grid.coefficient(mua, "mua"))
+    return Measurements(probe, transfer(system, probe, pairs=pairs))
 
 
 def fluence(

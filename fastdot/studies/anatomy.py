@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastdot.forward import simulate
+from fastdot.forward.simulate import grid_values
 from fastdot.problem import Grid, Measurements, Medium, Probe
 from fastdot.spectra import absorption
 from fastdot.studies.phantoms import with_noise
@@ -46,7 +46,7 @@ def breast_scan(stored: Mapping[str, np.ndarray], *, seed: int = 0, spacing: int
     lesion = Lesion(centre, np.full(3, 8.0), np.eye(3), 3 * plain.bulk[0], plain.bulk[1])
     tissue = replace(plain, mua=mua * (1 + 2 * _ball(grid, centre, 8)))
     sides = [rng.normal(size=(*shape, 2)) @ [GAIN_SCATTER, 1j * PHASE_SCATTER] for shape in ((49, 1), (1, 49))]
-    values = np.exp(sides[0] + sides[1]) * simulate(tissue, probe).values
+    values = np.exp(sides[0] + sides[1]) * grid_values(tissue, probe).values
     outline = _shares(region, spacing) >= 0.5
     medium = Medium(Grid(outline.shape, spacing), 0.005, 1.0, region=outline)
     data = with_noise(Measurements(probe, values), NOISE, "relative", rng)
@@ -82,7 +82,7 @@ def cortex_scan(stored: Mapping[str, np.ndarray], *, seed: int = 0, spacing: int
     active = (_ball(head.grid, cortex[nearest[site]], 10) > 0.5) & (head.labels == _GRAY)
     tissue = replace(head, mua=head.mua * (1 + 0.5 * active))
     data, reference = (
-        with_noise(simulate(medium, probe, pairs=probe.distances <= _FARTHEST), noise, "relative", rng)
+        with_noise(grid_values(medium, probe, pairs=probe.distances <= _FARTHEST), noise, "relative", rng)
         for medium in (tissue, head)
     )
     radius, centre = (3 * active.sum() / 4 / np.pi) ** (1 / 3), head.grid.positions(np.flatnonzero(active)).mean(axis=0)

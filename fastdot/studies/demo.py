@@ -15,5 +15,5 @@ def run_demo(
 
     `result.plot(scan.tissue, outline=scan.truth)` draws the two side by side.
     """
-    scan = tissue_scan("uneven with tumour and cyst", seed=2)
+    scan = tissue_scan("uneven with tumour and cyst", seed=2, accuracy=0.02)
     return scan, invert(scan.medium, scan.data, progress=progress, watch=watch)

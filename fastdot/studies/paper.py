@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdot import plot, storage
-from fastdot.forward import simulate
+from fastdot.forward.simulate import grid_values
 from fastdot.inversion.invert import invert
 from fastdot.inversion.result import Result
 from fastdot.solvers.threads import serial_blas
@@ -122,7 +122,7 @@ def _cells(example: Example, phantom: Phantom, result: Result) -> list[str]:
     """The paper's counts, ours, and the misfit recomputed from the image."""
     large, small, order = example.published.get(result.method, (0, 0, 0))
     cost, data = result.cost, phantom.data
-    errors = (simulate(phantom.medium, data.probe, mua=result.mua).values - data.values) / data.sigma
+    errors = (grid_values(phantom.medium, data.probe, mua=result.mua).values - data.values) / data.sigma
 
     restarted = " (not from the lattice)" * ("started over" in result.message)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdot.forward import simulate
+from fastdot.forward.simulate import grid_values
 from fastdot.problem import Grid, Measurements, Medium, Probe
 from fastdot.problem.checks import one_of, whole_number
 
@@ -104,7 +104,7 @@ def paper_case(
 
     truth = inside(*grid.centres())
     mua = np.where(truth, MUA_INSIDE, MUA_OUTSIDE) * generator.normal(1, VARIATION, grid.shape)
-    data = with_noise(simulate(medium, probe, mua=mua), NOISE, noise, generator)
+    data = with_noise(grid_values(medium, probe, mua=mua), NOISE, noise, generator)
     return Phantom(medium, data, truth, mua, MUA_INSIDE)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.forward import simulate
+from fastdot.forward.simulate import grid_values, simulate
 from fastdot.problem import Grid, Measurements, Medium, Probe
 from fastdot.problem.checks import one_of, whole_number
 from fastdot.studies.phantoms import with_noise
@@ -76,8 +76,11 @@ class Scan:
     lesions: list[Lesion]
 
 
-def tissue_scan(name: str, *, seed: int = 0, reflection: bool = False) -> Scan:
-    """A slab of 40 mm under 49 + 49 optodes at 100 MHz, with the pieces of a recipe at random places."""
+def tissue_scan(name: str, *, seed: int = 0, reflection: bool = False, accuracy: float | None = None) -> Scan:
+    """A slab of 40 mm under 49 + 49 optodes at 100 MHz, with the pieces of a recipe at random places.
+
+    The data come from a finer grid or, with an `accuracy`, are the diffusion equation's own for the scan's `tissue`.
+    """
     recipe, rng = RECIPES[one_of(name, "name", RECIPES)], np.random.default_rng(whole_number(seed, "seed", 0))
     grid, fine = (Grid(np.round(np.divide(SIDES, step)), step) for step in (SPACING, SPACING / REFINEMENT))
     bulk = np.multiply((MUA, MUSP), 1 + 0.3 * rng.choice([-1, 1], 2) * recipe.bulk_off)
@@ -96,12 +99,17 @@ def tissue_scan(name: str, *, seed: int = 0, reflection: bool = False) -> Scan:
     gains[reflection & (probe.distances > FARTHEST)] = np.nan
 
     def measured(medium: Medium) -> Measurements:
-        return with_noise(Measurements(probe, gains * simulate(medium, probe).values), NOISE, "relative", rng)
+        clean = (
+            simulate(medium, probe, accuracy=accuracy, pairs=np.isfinite(gains))
+            if accuracy
+            else grid_values(medium, probe)
+        )
+        return with_noise(Measurements(probe, gains * clean.values), NOISE, "relative", rng)
 
-    medium = Medium(grid, MUA, MUSP)
-    reference = measured(replace(medium, grid=fine)) if recipe.referenced else None
+    medium, given = Medium(grid, MUA, MUSP), grid if accuracy else fine
+    reference = measured(replace(medium, grid=given)) if recipe.referenced else None
     truth = sum((lesion.share(grid) for lesion in lesions), np.zeros(grid.shape)) > 0.5
-    return Scan(medium, measured(tissue(fine)), reference, tissue(grid), truth, lesions)
+    return Scan(medium, measured(tissue(given)), reference, tissue(grid), truth, lesions)
 
 
 def _probe(reflection: bool) -> Probe:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdot.forward import simulate
 from fastdot.forward.model import FullModel
+from fastdot.forward.simulate import grid_values
 from fastdot.forward.sites import Change
 from fastdot.inversion import descent, relinearize
 from fastdot.inversion.job import Job
@@ -36,7 +36,7 @@ class Path:
         probe = Probe([(x, 0) for x in across], [(x, _SIDE) for x in across], frequencies_mhz)
         x, y = grid.centres()
         arch = (abs(np.hypot(x - 25, y - 19) - 11) < 3.5) & (y > 17)
-        clean = simulate(medium, probe, mua=np.where(arch, MUA_INSIDE, MUA_OUTSIDE))
+        clean = grid_values(medium, probe, mua=np.where(arch, MUA_INSIDE, MUA_OUTSIDE))
         data = with_noise(clean, NOISE, "uniform", np.random.default_rng(0))
 
         problem = Problem(Job.checked(medium, data, None, MUA_INSIDE, "lattice", method="full"))
