@@ -83,13 +83,13 @@ def random_stencil(shape, dtype=float):
     return diagonal, links, dense_matrix(diagonal, links)
 
 
-def layered_integral(layers, distances, depth, frequency_mhz, *, n, reflection):
-    """The fluence at `depth` in endless layers [(thickness, mua, musp), ...], for a source on the first one.
+def layered_integral(layers, distances, depth, frequency_mhz, *, n, reflection, start=None):
+    """The fluence at `depth` in endless layers [(thickness, mua, musp), ...], for a source `start` or 1/μs′ deep.
 
     It is a Hankel integral. Each wavenumber's amplitudes come from a linear system of all the layers' conditions.
     """
     thickness, mua, musp = np.array(layers, float).T
-    start, ends = 1 / musp[0], np.cumsum(thickness)
+    start, ends = start or 1 / musp[0], np.cumsum(thickness)
     cuts = np.r_[0, np.sort(np.r_[start, ends])]
     own = np.searchsorted(ends, (cuts[1:] + cuts[:-1]) / 2)
     diffusion, _, squared = _constants(mua[own], musp[own], n, reflection, frequency_mhz)
@@ -113,3 +113,12 @@ def layered_integral(layers, distances, depth, frequency_mhz, *, n, reflection):
     amplitudes = np.linalg.solve(np.stack(rows, axis=1), source[None, :, None])[..., 0]
     field = np.sum(state(min(np.searchsorted(cuts, depth, "right"), count) - 1, depth)[0] * amplitudes, axis=1)
     return special.j0(np.multiply.outer(distances, q)) @ (field * q * weights) / (2 * np.pi)
+
+
+def half_space_curve(distance, times, mua, musp, reflection, n=1.37):
+    """The fluence on a surface with φ = ℓ ∂φ/∂z, from a source at the depth 1/μs′ in a half space."""
+    diffusion, speed = 1 / (3 * (mua + musp)), 299.792458 / n
+    spread, length = diffusion * speed * times, 2 * reflection * diffusion
+    depth = 1 / np.sqrt(np.pi * spread) - special.erfcx((1 / musp / 2 + spread / length) / np.sqrt(spread)) / length
+    decay = np.exp(-(distance**2 + musp**-2) / (4 * spread) - mua * speed * times)
+    return speed * decay * depth / (4 * np.pi * spread)

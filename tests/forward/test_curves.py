@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from exact import half_space_curve
 
 import fastdot as fd
 from fastdot.forward import optodes
@@ -66,21 +66,12 @@ def test_the_fourier_integral_of_a_curve_is_the_value_of_simulate(name):
     np.testing.assert_allclose(data.values, fd.simulate(medium, data.probe).values, rtol=2e-3)
 
 
-def half_space(distance, times, mua, musp, reflection):
-    """The fluence on a surface with φ = ℓ ∂φ/∂z, from a source at the depth 1/μs′ in a half space."""
-    diffusion = 1 / (3 * (mua + musp))
-    spread, length = diffusion * SPEED * times, 2 * reflection * diffusion
-    depth = 1 / np.sqrt(np.pi * spread) - special.erfcx((1 / musp / 2 + spread / length) / np.sqrt(spread)) / length
-    decay = np.exp(-(distance**2 + musp**-2) / (4 * spread) - mua * SPEED * times)
-    return SPEED * decay * depth / (4 * np.pi * spread)
-
-
 def test_curves_approach_the_half_spaces_as_the_square_of_the_spacing():
     errors, times = [], np.linspace(0.4, 3, 27)
     for spacing in (1, 0.5):
         medium = fd.Medium(fd.Grid(np.array([110, 90, 50]) / spacing, spacing), 0.01, 1.0)
         counts = simulate_curves(medium, [(45, 45, 0)], [(65, 45, 0)], times).counts[:, 0, 0]
-        errors.append(abs(counts / half_space(20, times, 0.01, 1.0, medium.reflection) - 1).max())
+        errors.append(abs(counts / half_space_curve(20, times, 0.01, 1.0, medium.reflection) - 1).max())
     assert errors[1] < 0.01 and errors[0] / errors[1] == pytest.approx(4, rel=0.2)
 
 

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from exact import layered_integral
 from redbird_data import ball_cfg, slab_cfg
 from scipy.special import eval_legendre, spherical_in, spherical_kn
 
@@ -98,6 +99,24 @@ def test_smaller_voxels_bring_a_ball_within_5_percent_of_its_series():
     cfg = ball_cfg(15, 10, 1.25, 3, 4, 70)
     apart = np.linalg.norm(cfg["detpos"][:, None] - cfg["srcpos"], axis=-1) > 10
     assert_near(runforward(cfg, spacing=0.6)[0][apart], ball_series(cfg, 15, 10)[apart], 0.05, 0.3)
+
+
+@pytest.mark.parametrize("frequency_mhz", [0, 70])
+def test_with_an_accuracy_a_coarse_slab_gives_the_equations_own_values(frequency_mhz):
+    cfg = slab_cfg((120, 120, 24), 6, (1, 1), (1, 1), frequency_mhz, mua=0.02)
+    cfg |= {"srcpos": np.array([[60.0, 57, 0]]), "detpos": np.array([[60.0, 57, 24], [80, 57, 24]])}
+    layers, options = [(24, 0.02, 1.0)], {"n": 1.37, "reflection": fresnel_reflection(1.37), "start": 1 / 1.02}
+    exact = layered_integral(layers, np.array([0, 20]), 24 - 1 / 1.02, frequency_mhz, **options)
+    (plain, _), (detval, _) = runforward(cfg), runforward(cfg, accuracy=0.005)
+    assert detval.dtype == plain.dtype
+    assert abs(detval[:, 0] / exact - 1).max() < 0.005 < abs(plain[:, 0] / exact - 1).max()
+
+
+def test_with_an_accuracy_a_ball_of_one_tissue_is_near_its_series():
+    cfg = ball_cfg(15, 10, 1.25, 3, 4, 70)
+    cfg["prop"][2] = cfg["prop"][1]
+    apart = np.linalg.norm(cfg["detpos"][:, None] - cfg["srcpos"], axis=-1) > 10
+    assert_near(runforward(cfg, spacing=2, accuracy=0.02)[0][apart], ball_series(cfg, 15, 10)[apart], 0.03, 0.3)
 
 
 def on_nodes(cfg):

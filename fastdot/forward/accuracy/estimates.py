@@ -92,8 +92,8 @@ class _Estimate:
         self.near, self.factors = grids.distances < self.nearest, np.zeros(len(grids.distances))
         if box := LayeredBox.of(body.system, grids.probe, grids.centres):
             self.values, self.errors = box.values(quantity, grids.pairs, grids.distances, self.nearest, accuracy)
-            if (left := np.isinf(self.errors)).any():
-                self.values[left], self.errors[left] = grids.plain[left], abs(grids.plain[left])
+            if (lost := quantity.relative(self.values, self.errors) >= 1).any():  # in rounding, as on a zero face
+                self.values[:, lost], self.errors[:, lost] = grids.plain[:, lost], abs(grids.plain[:, lost])
         else:
             self.values, self.errors = grids.plain.copy(), abs(grids.plain)
         self.reached = quantity.reached(self.values, self.errors)

@@ -21,7 +21,7 @@ from fastdot.problem import Probe
 _WIDENING = 1.4  # of a margin that lets too much light out
 _MOST_LOST = 0.05  # of a value, to the faces of its crop
 _LOST_ERROR = 0.3  # of the grid's error: by so much may that of the lost light differ from that of the rest
-_IRREGULAR = 0.25  # of Richardson's correction: what cut voxels and optodes leave of it that is not smooth
+_IRREGULAR = (0.1, 0.25)  # of Richardson's correction, that is not smooth: by optodes alone, and with cut voxels
 _TAILS = 1.5  # of the error's RMS: it has heavier tails than a Gaussian, and twice the estimate must hold 95% of it
 _NEIGHBOURS = 15  # pairs about as far apart, whose errors tell of each other's
 _APART = 2.0  # voxels: nearer than this, a detector's weights reach the source's peak
@@ -77,6 +77,7 @@ class Refinement:
                 [self._solved(group, box, factor, cubic_weights) for factor in factors],
                 np.array([max(self.body.part(box, factor).spacing) for factor in factors]),
                 self.distances[group],
+                _IRREGULAR[self.body.system.operator.surface is not None],
             )
             values *= np.exp(regained)
             lost = _LOST_ERROR * abs(regained * log_ratio(values, self.plain[:, group]) * values)
@@ -119,7 +120,9 @@ def _linear_weights(operator: Operator, optodes: Points) -> sparse.csr_array:
     return optodes.summed(partial(rows, operator))
 
 
-def richardson(values: list[np.ndarray], spacings: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def richardson(
+    values: list[np.ndarray], spacings: np.ndarray, distances: np.ndarray, irregular: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The limit of the last two of two or three ever finer grids, and its error.
 
     Beside the smooth error, each grid is taken to have an irregular one that falls with its spacing squared too.
@@ -133,7 +136,7 @@ def richardson(values: list[np.ndarray], spacings: np.ndarray, distances: np.nda
         first, last = np.array([-beyond[0], 1 + beyond[0], 0]), np.array([0, -beyond[1], 1 + beyond[1]])
         share = np.linalg.norm(last * squares) / np.linalg.norm((last - first) * squares)
         own = share * abs((1 + beyond[1]) * steps[1] - beyond[0] * steps[0])
-        errors = _TAILS * np.sqrt(own**2 + _typical(own, distances) ** 2 + (_IRREGULAR * errors) ** 2)
+        errors = _TAILS * np.sqrt(own**2 + _typical(own, distances) ** 2 + (irregular * errors) ** 2)
     defined = np.all([_alike(each, values[-1]) for each in values], axis=0)
     return limit, np.where(defined, errors * abs(limit), np.max(np.abs(values), axis=0))
 
