@@ -56,8 +56,8 @@ def simulate_curves(
     """The fluence per ns at each detector, at these times after a pulse of unit energy from each source.
 
     `pairs[detector, source]` marks those that are wanted; the others are NaN. With an `accuracy`, each curve is the
-    diffusion equation's own to that share, down to 1% of its peak, and `sigma` is the estimated error at each time.
-    The widths are those of a `Probe`.
+    diffusion equation's own: to that share of its peak while it rises, and of itself while it falls to 1% of the
+    peak. `sigma` is then the estimated error at each time. The widths are those of a `Probe`.
     """
     instance(medium, "medium", Medium)
     probe = Probe(sources, detectors, 0, source_width=source_width, detector_width=detector_width)

@@ -9,9 +9,9 @@ from bodies import BOUNDARY, FLAT, body
 from exact import box_series, half_space_curve, round_series
 
 import fastdot as fd
+from fastdot.forward.simulate import grid_values
 
 pytestmark = pytest.mark.filterwarnings("error")
-grids_own = pytest.mark.filterwarnings("ignore::fastdot.GridWarning")
 
 
 def with_a_speck(medium):
@@ -96,15 +96,16 @@ def test_a_wrong_accuracy_is_refused(accuracy):
         body("disc", seed=0).simulated(accuracy=accuracy)
 
 
-@pytest.mark.parametrize("change", [replace, with_a_speck])
-def test_curves_on_a_half_space_are_right_down_to_a_hundredth_of_their_peaks(change):
+@pytest.mark.parametrize(("change", "foot", "accuracy"), [(replace, 0.01, 0.005), (with_a_speck, 1, 0.05)])
+def test_curves_on_a_half_space_are_right_down_to_a_hundredth_of_their_peaks(change, foot, accuracy):
     medium, times = fd.Medium(fd.Grid((42, 36, 18), 2.0), 0.015, 1.0, **BOUNDARY), np.linspace(0.02, 2, 100)
     curves = fd.simulate_curves(
-        change(medium), [(30.3, 36.6, 0)], [(45.3, 36.6, 0), (54.3, 36.6, 0)], times, accuracy=0.02
+        change(medium), [(30.3, 36.6, 0)], [(45.3, 36.6, 0), (54.3, 36.6, 0)], times, accuracy=accuracy
     )
     exact = half_space_curve(np.array([15, 24]), times[:, None], 0.015, 1.0, BOUNDARY["reflection"])
-    errors, sizes = abs(curves.counts[..., 0] - exact), np.maximum(exact, 0.01 * exact.max(axis=0))
-    assert (errors / sizes).max() < 0.02 and (curves.sigma[..., 0] / sizes).max() < 0.01
+    least = np.where(np.c_[times] < times[exact.argmax(axis=0)], foot, 0.01) * exact.max(axis=0)
+    errors, sizes = abs(curves.counts[..., 0] - exact), np.maximum(exact, least)
+    assert (errors / sizes).max() < accuracy and (curves.sigma[..., 0] / sizes).max() < accuracy / 2
 
 
 def test_the_fourier_integral_of_a_discs_curves_is_its_series():
@@ -113,14 +114,13 @@ def test_the_fourier_integral_of_a_discs_curves_is_its_series():
     np.testing.assert_allclose(0.01 * np.exp(-0.2j * np.pi * times) @ counts[:, pairs], exact, rtol=0.03)
 
 
-@grids_own
 @pytest.mark.parametrize(
     ("name", "spacing", "left"),
     [("dark half space", 2, 0.01), ("two layers", 3, 0.01), ("ball", 2, 0.2), ("disc", 4, 0.2)],
 )
 def test_grid_error_takes_most_of_the_grids_error_away(name, spacing, left):
     medium, probe, pairs, exact = body(name, spacing, seed=8)
-    errors = np.log(fd.simulate(medium, probe, pairs=pairs).values[0, pairs] / exact)
+    errors = np.log(grid_values(medium, probe, pairs=pairs).values[0, pairs] / exact)
     found = fd.grid_error(medium, probe, pairs)[0]
     assert np.linalg.norm(errors - found[pairs]) < left * np.linalg.norm(errors)
     assert np.isnan(found[~pairs]).all()
@@ -132,5 +132,5 @@ def test_plain_simulate_warns_of_large_errors_and_not_of_small_ones(name, spacin
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", fd.GridWarning)
         worst = body(name, spacing, seed=9).simulated()[0].max()
-    assert all("accuracy=0.02" in str(each.message) and each.filename == __file__ for each in said)
+    assert all("accuracy=0.02" in str(each.message) and each.filename.endswith("bodies.py") for each in said)
     assert len(said) in ((1,) if worst > 0.27 else (0,) if worst < 0.13 else (0, 1))

@@ -105,5 +105,4 @@ def test_toasts_own_data_are_met_with_widths_and_missed_with_points(public_data)
     for width in (0, 2):
         probe = replace(data.probe, source_width=width, detector_width=width)
         misses.append(np.std(np.log(fd.simulate(medium, probe, pairs=pairs).values / data.values)[0, pairs]))
-    print(misses)
     assert misses[1] < 0.04 and misses[0] > 0.1

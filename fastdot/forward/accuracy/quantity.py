@@ -11,7 +11,7 @@ from fastdot.problem import Medium, Probe
 from fastdot.problem.medium import LIGHT_SPEED
 
 _CONFIDENCE = 2  # estimated errors that must fit into the accuracy
-_FAINT = 0.01  # of a curve's peak: its rising edge under this would take far finer grids than all the rest
+_FAINT = 0.01  # of a curve's peak
 _EARLIEST = 1e-3  # ns. The light has not been scattered once by then, and a curve is 0.
 _DIGITS = 28.0  # natural ones, of the contour integral: rounding leaves no more
 _ANGLES = np.linspace(0.8, 1.3, 51)  # between which the best hyperbola lies
@@ -40,7 +40,13 @@ class Quantity:
             return np.asarray((errors / self.sizes(values)).max(axis=0))
 
     def reached(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The accuracy that can be claimed for each pair."""
+        """The accuracy that can be claimed for each pair.
+
+        A curve's rising edge is measured against its peak: to hold its foot to a share of itself would take grids
+        four times finer than all the rest needs.
+        """
+        if self.course is not None:
+            values = np.maximum.accumulate(abs(values[::-1]))[::-1]
         return _CONFIDENCE * self.relative(values, errors)
 
 
