@@ -3,7 +3,6 @@
 import itertools
 import sys
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
@@ -11,8 +10,9 @@ import numpy as np
 
 import fastdot as fd
 from fastdot.forward.accuracy import Body
+from fastdot.forward.optodes import rows
 from fastdot.forward.simulate import grid_values
-from fastdot.forward.solves import System
+from fastdot.forward.solves import Reading, System
 from fastdot.interop.redbird import runforward
 from fastdot.problem.medium import fresnel_reflection
 
@@ -58,7 +58,7 @@ class GridError:
 
 
 class HeadAccuracy(_Board):
-    """A patch of 3 + 8 optodes on the head at 2 mm, against plain solves of a crop with voxels of 0.4 mm."""
+    """A patch of 3 + 8 optodes on the head at 2 mm, against the limit of one large crop at 0.67 and 0.4 mm."""
 
     params = [["worst error", "share within 2 sigma", "sigma over error", "seconds", "at 2 mm"]]
 
@@ -70,14 +70,15 @@ class HeadAccuracy(_Board):
         return head_figures(medium, scalp, scalp[scalp[:, 2].argmax()])
 
 
-def head_figures(medium, scalp, middle, factor=5):
+def head_figures(medium, scalp, middle):
     near = scalp[np.linalg.norm(scalp - middle, axis=1) < 24]
     points = np.random.default_rng(0).permutation(near)[:11]
     probe = fd.Probe(points[:3], points[3:], 100)
     pairs, start = (probe.distances >= 10) & (probe.distances <= 45), perf_counter()
     data = fd.simulate(medium, probe, pairs=pairs, accuracy=sized(0.02, 0.3))
     time = perf_counter() - start
-    fine = on_a_fine_crop(medium, probe, sized(factor, 1))[pairs]
+    coarse, fine = (on_a_fine_crop(medium, probe, factor)[pairs] for factor in sized((3, 5), (1, 2)))
+    fine *= (fine / coarse) ** (3**2 / (5**2 - 3**2))  # the finer crop is itself still half a percent off
     errors, sigma = abs(data.values[0, pairs] / fine - 1), data.sigma[0, pairs] / abs(fine)
     return {
         "worst error": errors.max(),
@@ -89,7 +90,10 @@ def head_figures(medium, scalp, middle, factor=5):
 
 
 def on_a_fine_crop(medium, probe, factor, margin=26):
-    """The same tissues and surface, with the optodes where they act. There is no extrapolation."""
+    """The same tissues and surface, read with multilinear weights.
+
+    The optodes are held where they act: the normal of a mask is so vague that it could move a source by 0.3 mm.
+    """
     grid, whole = medium.grid, Body(System(medium))
     sources, detectors = (side.places for side in whole.acting(probe))
     places = (np.concatenate([sources, detectors]) - grid.origin) / grid.spacing
@@ -97,17 +101,18 @@ def on_a_fine_crop(medium, probe, factor, margin=26):
         np.clip(np.rint(end), 0, grid.shape).astype(int)
         for end in (places.min(axis=0) - margin / grid.spacing[0], places.max(axis=0) + margin / grid.spacing[0])
     )
-    crop = whole.resampled(tuple(map(slice, first, last)), factor).medium
-    return grid_values(crop, replace(probe, sources=sources, detectors=detectors)).values[0]
+    crop = whole.resampled(tuple(map(slice, first, last)), factor)
+    lit, read = (rows(crop.operator, points) for points in (sources, detectors))
+    return crop.solve(probe.frequencies_mhz[0], lit / crop.medium.grid.voxel_volume, Reading(read))[0]
 
 
 class ErrorAgainstRedbirds(_Board):
-    """8 + 24 optodes on one face of a slab of 90 × 90 × 30 mm: each code's worst error at 10–35 mm, and its time.
+    """8 + 24 optodes on one face of a slab of 72 × 72 × 30 mm: each code's worst error at 10–30 mm, and its time.
 
     Redbird solves with Pardiso, on ever smaller elements. Its `meshprep` is not counted. We get the coarsest mesh.
     """
 
-    elements = sized((3, 2, 1.5, 1), (10,))
+    elements = sized((3, 2, 1.5), (10,))
     runs = [*(f"Redbird at {size} mm" for size in elements), "fastdot", "fastdot to 0.02"]
     params = [[f"{run}: {kind}" for run, kind in itertools.product(runs, ("error", "seconds"))]]
 
@@ -116,16 +121,16 @@ class ErrorAgainstRedbirds(_Board):
             redbird = peer("pypardiso") and peer("redbirdpy")
         except NotImplementedError:
             return {}
-        spots, depth = np.c_[np.random.default_rng(0).uniform(30, 60, (32, 2)), np.zeros(32)], 1 / 1.01
+        spots, depth = np.c_[np.random.default_rng(0).uniform(24, 48, (32, 2)), np.zeros(32)], 1 / 1.01
         optodes = {"srcpos": spots[:8], "detpos": spots[8:], "detdir": np.array([0.0, 0, 1])}
         apart = np.linalg.norm(spots[8:, None] - spots[:8], axis=2)
-        pairs = (apart >= 10) & (apart <= 35)
+        pairs = (apart >= 10) & (apart <= 30)
         # Both optodes lie at one depth, where the integral does not converge: take the mean of just above and below.
         boundary = {"n": INDEX, "reflection": fresnel_reflection(INDEX), "start": depth}
         exact = np.mean(
             [layered_integral([(30, 0.01, 1)], apart[pairs], depth + dz, 100, **boundary) for dz in (-0.1, 0.1)], axis=0
         )
-        cfgs = [slab_cfg((90, 90, 30), size, (1, 1), (1, 1), 100, mua=0.01) | optodes for size in self.elements]
+        cfgs = [slab_cfg((72, 72, 30), size, (1, 1), (1, 1), 100, mua=0.01) | optodes for size in self.elements]
         redbird.runforward(redbird.meshprep(slab_cfg((9, 9, 9), 3, (1, 1), (1, 1), 70))[0])
         runforward(cfgs[0], accuracy=0.02)
         jobs = itertools.chain(
