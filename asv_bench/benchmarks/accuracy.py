@@ -58,7 +58,7 @@ class GridError:
 
 
 class HeadAccuracy(_Board):
-    """A patch of 3 + 8 optodes on the head at 2 mm, against the limit of one large crop at 0.67 and 0.4 mm."""
+    """Patches of 3 + 8 optodes on the head at 2 mm, against the limit of one large crop at 0.67 and 0.4 mm."""
 
     params = [["worst error", "share within 2 sigma", "sigma over error", "seconds", "at 2 mm"]]
 
@@ -67,26 +67,25 @@ class HeadAccuracy(_Board):
             medium, scalp = head(2)
         except NotImplementedError:
             return {}
-        return head_figures(medium, scalp, scalp[scalp[:, 2].argmax()])
+        sites = np.r_[scalp.argmax(axis=0), scalp[:, :2].argmin(axis=0)]
+        patches = [head_patch(medium, scalp, scalp[sites[k]]) for k in seeds(5, 2)]
+        errors, sigma, plain, times = np.concatenate(patches, axis=1)
+        found = errors.max(), np.mean(errors < 2 * sigma), np.linalg.norm(sigma) / np.linalg.norm(errors)
+        return dict(zip(self.params[0], (*found, np.median(times), plain.max()), strict=True))
 
 
-def head_figures(medium, scalp, middle):
-    near = scalp[np.linalg.norm(scalp - middle, axis=1) < 24]
-    points = np.random.default_rng(0).permutation(near)[:11]
+def head_patch(medium, scalp, middle):
+    """For each pair: its relative error, what that is said to be, the grid's own, and the patch's time."""
+    points = np.random.default_rng(0).permutation(scalp[np.linalg.norm(scalp - middle, axis=1) < 24])[:11]
     probe = fd.Probe(points[:3], points[3:], 100)
     pairs, start = (probe.distances >= 10) & (probe.distances <= 45), perf_counter()
     data = fd.simulate(medium, probe, pairs=pairs, accuracy=sized(0.02, 0.3))
     time = perf_counter() - start
     coarse, fine = (on_a_fine_crop(medium, probe, factor)[pairs] for factor in sized((3, 5), (1, 2)))
     fine *= (fine / coarse) ** (3**2 / (5**2 - 3**2))  # the finer crop is itself still half a percent off
-    errors, sigma = abs(data.values[0, pairs] / fine - 1), data.sigma[0, pairs] / abs(fine)
-    return {
-        "worst error": errors.max(),
-        "share within 2 sigma": np.mean(errors < 2 * sigma),
-        "sigma over error": np.linalg.norm(sigma) / np.linalg.norm(errors),
-        "seconds": time,
-        "at 2 mm": abs(grid_values(medium, probe).values[0, pairs] / fine - 1).max(),
-    }
+    fine *= (on_a_fine_crop(medium, probe, 1, 300) / on_a_fine_crop(medium, probe, 1))[pairs]  # the CSF leads light out
+    errors, plain = (abs(each.values[0, pairs] / fine - 1) for each in (data, grid_values(medium, probe)))
+    return errors, data.sigma[0, pairs] / abs(fine), plain, np.full(len(fine), time)
 
 
 def on_a_fine_crop(medium, probe, factor, margin=26):
@@ -113,7 +112,7 @@ class ErrorAgainstRedbirds(_Board):
     """
 
     elements = sized((3, 2, 1.5), (10,))
-    runs = [*(f"Redbird at {size} mm" for size in elements), "fastdot", "fastdot to 0.02"]
+    runs = [*(f"Redbird at {size} mm" for size in elements), "fastdot", "fastdot to 0.1", "fastdot to 0.02"]
     params = [[f"{run}: {kind}" for run, kind in itertools.product(runs, ("error", "seconds"))]]
 
     def setup_cache(self):
@@ -131,11 +130,12 @@ class ErrorAgainstRedbirds(_Board):
             [layered_integral([(30, 0.01, 1)], apart[pairs], depth + dz, 100, **boundary) for dz in (-0.1, 0.1)], axis=0
         )
         cfgs = [slab_cfg((72, 72, 30), size, (1, 1), (1, 1), 100, mua=0.01) | optodes for size in self.elements]
+        warnings.simplefilter("ignore", fd.GridWarning)  # of the nearest pairs, which are not judged
         redbird.runforward(redbird.meshprep(slab_cfg((9, 9, 9), 3, (1, 1), (1, 1), 70))[0])
         runforward(cfgs[0], accuracy=0.02)
         jobs = itertools.chain(
             ((redbird.runforward, redbird.meshprep(dict(cfg))[0], {}) for cfg in cfgs),
-            ((runforward, cfgs[0], options) for options in ({}, {"accuracy": 0.02})),
+            ((runforward, cfgs[0], options) for options in ({}, {"accuracy": 0.1}, {"accuracy": 0.02})),
         )
         figures = {}
         for run, (function, cfg, options) in zip(self.runs, jobs, strict=True):
