@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fastdot.inversion.least_squares import LeastSquares
     from fastdot.inversion.result import Result, load
     from fastdot.inversion.spectral import SpectralResults, invert_spectral
-    from fastdot.problem import Curves, Grid, Measurements, Medium, Probe
+    from fastdot.problem import Curves, Grid, Measurements, Medium, Mesh, Probe
     from fastdot.solvers.factorized import factorized, separable_inverse
     from fastdot.spectra import absorption, unmix
 
@@ -31,6 +31,7 @@ __all__ = [
     "LeastSquares",
     "Measurements",
     "Medium",
+    "Mesh",
     "Probe",
     "Result",
     "SpectralResults",

@@ -14,7 +14,8 @@ ROWS = [
     {"inversion"},
     {"unknowns", "reduction", "interop"},
     {"forward", "io", "spectra"},
-    {"problem", "solvers"},
+    {"problem"},
+    {"solvers"},
     {"kernels", "tregs", "plot", "storage"},
     {"errors"},
 ]

@@ -2,6 +2,7 @@
 
 from fastdot.io.curves import read_curves
 from fastdot.io.detect import read_image, wavelengths
+from fastdot.io.mesh import read_mesh, read_nim, read_probe, write_mesh
 from fastdot.io.nifti import write_nifti
 from fastdot.io.nirfast import read_nirfast
 from fastdot.io.snirf import read_snirf, write_snirf
@@ -12,11 +13,15 @@ from fastdot.io.vtk import write_vtk
 __all__ = [
     "read_curves",
     "read_image",
+    "read_mesh",
+    "read_nim",
     "read_nirfast",
+    "read_probe",
     "read_snirf",
     "read_table",
     "read_toast",
     "wavelengths",
+    "write_mesh",
     "write_nifti",
     "write_snirf",
     "write_table",

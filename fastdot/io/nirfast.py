@@ -11,7 +11,7 @@ from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Row, line_error
 from fastdot.io.phase import check_phases
-from fastdot.io.readings import at_one_frequency, first_repeat
+from fastdot.io.readings import Layout, at_one_frequency, first_repeat
 from fastdot.io.rows import as_matrix, as_vector, check_rows, split_titles
 from fastdot.io.spectrum import choose_wavelength
 from fastdot.io.table import read_optodes
@@ -75,6 +75,22 @@ def read_nirfast(
     data = at_one_frequency(path, (sources, detectors), indices, scan.amplitude[active], phase, frequency_mhz, widths)
     check_phases(path, data, "NIRFAST writes it, a positive lag in degrees")
     return data
+
+
+def read_layout(mesh_stem: PathLike) -> Layout:
+    """The pairs that are active at any wavelength, or without a .link file all of them."""
+    source_file, detector_file, link_file = mesh_files(mesh_stem)
+    detector_numbers, detectors, detector_width = _optodes(detector_file)
+    source_numbers, sources, source_width = _optodes(source_file, detectors.shape[1])
+    used = [(source, detector) for source in source_numbers for detector in detector_numbers]
+    if link_file.exists():
+        bands = max(len(_read_rows(link_file)[1][0].cells) - 2, 1)
+        used = [pair for band in range(bands) for pair, on in _links(link_file, band, bands) if on]
+    sides = (source_file, "source", source_numbers), (detector_file, "detector", detector_numbers)
+    links = [
+        _indices(link_file, file, kind, [pair[k] for pair in used], own) for k, (file, kind, own) in enumerate(sides)
+    ]
+    return Layout((sources, detectors), np.column_stack(links), (source_width, detector_width))
 
 
 def mesh_files(stem: PathLike) -> list[Path]:

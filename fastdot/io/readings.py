@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +46,14 @@ def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
     except Exception as error:  # h5py, nibabel, gzip and NumPy each have exceptions of their own
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is damaged, truncated or not {kind}: {cause}") from error
+
+
+class Layout(NamedTuple):
+    """The sources and the detectors, rows of the source and the detector of each link, and the two kinds' widths."""
+
+    optodes: tuple[np.ndarray, np.ndarray]
+    links: np.ndarray
+    widths: tuple[float | np.ndarray, float | np.ndarray] = (0.0, 0.0)
 
 
 def checked_probe(

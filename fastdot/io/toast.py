@@ -10,7 +10,7 @@ from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Row, line_error
 from fastdot.io.phase import check_phases
-from fastdot.io.readings import at_one_frequency
+from fastdot.io.readings import Layout, at_one_frequency
 from fastdot.io.rows import as_matrix, as_vector, check_rows, split_rows, split_titles
 from fastdot.io.table.headings import meaning
 from fastdot.io.text import read_text
@@ -36,13 +36,8 @@ def read_toast(
     Only continuous-wave data, at `frequency_mhz=0`, has no `phase`. `link_order` says whether a source's
     values come as its links are "listed", as from TOAST++'s C++, or by "ascending" detector, as from its MATLAB.
     """
-    dimension, source_list, detector_list, link_list = _sections(qm)
-    ndim = _count(qm, dimension[0])
-    if ndim not in (2, 3):
-        raise line_error(qm, dimension[0].line, f"the dimension is {ndim}, but it must be 2 or 3")
-    sources, detectors = _optodes(qm, source_list, ndim), _optodes(qm, detector_list, ndim)
-    _warn_of_profiles(qm, source_list[1:] + detector_list[1:], ndim)
-    pairs = _ordered(qm, _links(qm, link_list, len(sources), len(detectors)), link_order)
+    (sources, detectors), links, _ = read_layout(qm)
+    pairs = _ordered(qm, links, link_order)
     logarithm = _vector(log_amplitude, qm, len(pairs))
     if (logarithm > _LARGEST_LOGARITHM).any():
         raise InputError(f"{log_amplitude} holds {np.nanmax(logarithm):g}, which is no ln(amplitude)")
@@ -51,6 +46,24 @@ def read_toast(
     if phase is not None:
         check_phases(phase, data, "TOAST++ writes it, in radians and negative")
     return data
+
+
+def read_layout(qm: PathLike) -> Layout:
+    dimension, source_list, detector_list, link_list = _sections(qm)
+    ndim = _count(qm, dimension[0])
+    if ndim not in (2, 3):
+        raise line_error(qm, dimension[0].line, f"the dimension is {ndim}, but it must be 2 or 3")
+    sources, detectors = _optodes(qm, source_list, ndim), _optodes(qm, detector_list, ndim)
+    _warn_of_profiles(qm, source_list[1:] + detector_list[1:], ndim)
+    if lists := [
+        rows[0].cells[0] for rows in (source_list, detector_list) if "external" in map(str.lower, rows[0].cells)
+    ]:
+        warnings.warn(
+            f"{qm} marks its {' and '.join(lists)} as external: these optodes stand off the body, and TOAST++ projects "
+            "them onto it. They are read where they stand. Unless that is within 4 mm, give their places on the surface.",
+            stacklevel=3,
+        )
+    return Layout((sources, detectors), _links(qm, link_list, len(sources), len(detectors)))
 
 
 def _sections(qm: PathLike) -> list[list[Row]]:

@@ -4,6 +4,7 @@ from fastdot.problem.curves import Curves
 from fastdot.problem.grid import Grid
 from fastdot.problem.measurements import Measurements
 from fastdot.problem.medium import Medium
+from fastdot.problem.mesh import Mesh
 from fastdot.problem.probe import Probe
 
-__all__ = ["Curves", "Grid", "Measurements", "Medium", "Probe"]
+__all__ = ["Curves", "Grid", "Measurements", "Medium", "Mesh", "Probe"]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.interop.mesh import Mesh
 from fastdot.problem.checks import number, numbers, require
 from fastdot.problem.probe import HIGHEST_MHZ
+from fastdot.problem.simplices import Simplices
 
 _DEFAULT_INDEX = 1.37  # Redbird's, where `prop` or `bulk` gives none
 _UNSUPPORTED = {
@@ -34,13 +34,18 @@ class Tissues:
     labelled: bool
     numbers: np.ndarray
 
+    def of(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """These elements' (μa, μs′), and their labels if they have any."""
+        rows = self.rows[elements]
+        return self.table[rows].mean(axis=1), self.numbers[rows.max(axis=1)] if self.labelled else None
+
 
 def refusal(what: str, cause: str) -> InputError:
     return InputError(f"{what} are not supported ({cause}). Use Redbird's own runforward for this.")
 
 
-def supported(cfg: Any) -> dict[str, Any]:
-    """The entries of `cfg` that are set, with those of its only wavelength in place of dictionaries."""
+def by_wavelength(cfg: Any) -> dict[Any, dict[str, Any]]:
+    """For each wavelength, or for None, the entries of `cfg` that are set, with its own in place of dictionaries."""
     if not isinstance(cfg, Mapping):
         hint = " meshprep returns (cfg, sd): pass the first." if isinstance(cfg, tuple) else ""
         raise InputError(f"cfg must be a dictionary, not {type(cfg).__name__}.{hint}")
@@ -55,7 +60,12 @@ def supported(cfg: Any) -> dict[str, Any]:
         raise InputError(f"cfg['bulk'] must be a dictionary, not {type(bulk).__name__}")
     if "epsilon" in bulk or "sigma" in bulk:
         raise refusal("microwave (Helmholtz) problems", "cfg['bulk'] has 'epsilon' or 'sigma'")
-    return _at_one_wavelength(given)
+    if not isinstance(given.get("prop"), Mapping):
+        common = {key: _common(given[key], key) for key in ("omega", "reff") if isinstance(given.get(key), Mapping)}
+        return {None: given | common}
+    if "param" in given and "evol" not in given:
+        raise InputError("chromophores (cfg['param']) are not supported. Let Redbird's meshprep make 'prop' of them.")
+    return {wavelength: _at(given, wavelength) for wavelength in given["prop"]}
 
 
 def _is_unset(value: Any) -> bool:
@@ -63,22 +73,14 @@ def _is_unset(value: Any) -> bool:
     return value is None or value is False or empty
 
 
-def _at_one_wavelength(cfg: dict[str, Any]) -> dict[str, Any]:
-    if not isinstance(cfg.get("prop"), Mapping):
-        return cfg | {key: _common(cfg[key], key) for key in ("omega", "reff") if isinstance(cfg.get(key), Mapping)}
-    if len(wavelengths := list(cfg["prop"])) > 1:
-        raise InputError(
-            f"several wavelengths are not supported (cfg['prop'] has {', '.join(map(str, wavelengths))}). "
-            "Call runforward once for each, with its array as cfg['prop'], and its own 'omega' and 'reff'."
-        )
-    if "param" in cfg:
-        raise InputError("chromophores (cfg['param']) are not supported. Let Redbird's meshprep make 'prop' of them.")
+def _at(cfg: dict[str, Any], wavelength: Any) -> dict[str, Any]:
+    own = {"by_wavelength": True}
     for key in ("prop", "omega", "reff"):
-        if isinstance(by_wavelength := cfg.get(key), Mapping):
-            if wavelengths[0] not in by_wavelength:
-                raise InputError(f"cfg[{key!r}] has no entry for the wavelength {wavelengths[0]!r} of cfg['prop']")
-            cfg[key] = by_wavelength[wavelengths[0]]
-    return cfg | {"by_wavelength": True}
+        if isinstance(entries := cfg.get(key), Mapping):
+            if wavelength not in entries:
+                raise InputError(f"cfg[{key!r}] has no entry for the wavelength {wavelength!r} of cfg['prop']")
+            own[key] = entries[wavelength]
+    return cfg | own
 
 
 def _common(by_wavelength: Mapping[Any, Any], key: str) -> Any:
@@ -109,10 +111,10 @@ def _indices(array: np.ndarray, key: str, first: int, last: int, meaning: str) -
     return array.astype(np.int64)
 
 
-def mesh(cfg: dict[str, Any]) -> Mesh:
+def mesh(cfg: dict[str, Any]) -> Simplices:
     nodes = _table(cfg, "node", range(3, 5), "x, y, z")[:, :3]
     elements = _table(cfg, "elem", range(4, 6), "a tetrahedron's four nodes, and perhaps its label")[:, :4]
-    return Mesh(nodes, _indices(elements, "elem", 1, len(nodes), "a node's number") - 1)
+    return Simplices(nodes, _indices(elements, "elem", 1, len(nodes), "a node's number") - 1)
 
 
 def frequency_mhz(cfg: dict[str, Any]) -> float:
@@ -122,14 +124,14 @@ def frequency_mhz(cfg: dict[str, Any]) -> float:
     return frequency
 
 
-def tissues(cfg: dict[str, Any], mesh: Mesh) -> Tissues:
+def tissues(cfg: dict[str, Any], mesh: Simplices) -> Tissues:
     """`prop` has a row for each node, for each element, or for each label of `seg`."""
     prop = _table(cfg, "prop", range(2, 5), "μa, μs, g, n")
     labelled = len(prop) not in (len(mesh.nodes), len(mesh.elements))
     chosen = _labels(cfg, mesh, len(prop)) if labelled else np.arange(len(prop))
     used = np.bincount(chosen, minlength=len(prop)) > 0
     musp = prop[:, 1] * (1 - prop[:, 2]) if prop.shape[1] > 2 else prop[:, 1]
-    if (wrong := np.flatnonzero(used & ((prop[:, 0] < 0) | (musp <= 0)))).size:
+    if (wrong := np.flatnonzero(used & ((prop[:, 0] < 0) & labelled | (musp <= 0)))).size:
         hint = " Row 0 is the outside, so labels start at 1." if labelled and not wrong[0] else ""
         raise InputError(
             f"row {wrong[0]} of cfg['prop'] gives μa = {prop[wrong[0], 0]:g} and μs′ = {musp[wrong[0]]:g}, "
@@ -143,7 +145,7 @@ def tissues(cfg: dict[str, Any], mesh: Mesh) -> Tissues:
     return Tissues(table, rows, _shared(n, "refractive indices", "n in cfg['prop']"), labelled, np.flatnonzero(used))
 
 
-def _labels(cfg: dict[str, Any], mesh: Mesh, count: int) -> np.ndarray:
+def _labels(cfg: dict[str, Any], mesh: Simplices, count: int) -> np.ndarray:
     if "seg" in cfg:
         key, labels = "seg", numbers(cfg["seg"], "cfg['seg']").ravel()
     elif np.shape(cfg["elem"])[-1] > 4:
@@ -183,7 +185,7 @@ def bulk_index(cfg: dict[str, Any], n: float) -> float:
     return number(cfg["bulk"].get("n", _DEFAULT_INDEX), "cfg['bulk']['n']", least=1) if "bulk" in cfg else n
 
 
-def optodes(cfg: dict[str, Any], prefix: str, mesh: Mesh, tissues: Tissues) -> np.ndarray:
+def optodes(cfg: dict[str, Any], prefix: str, mesh: Simplices, tissues: Tissues) -> np.ndarray:
     """Where the optodes "src" or "det" act: one transport length along their directions."""
     key = prefix + "pos"
     if prefix == "det" and key not in cfg:
@@ -201,7 +203,7 @@ def optodes(cfg: dict[str, Any], prefix: str, mesh: Mesh, tissues: Tissues) -> n
     return positions + directions / np.reshape(_attenuation(cfg, mesh, tissues, positions), (-1, 1))
 
 
-def _attenuation(cfg: dict[str, Any], mesh: Mesh, tissues: Tissues, positions: np.ndarray) -> float | np.ndarray:
+def _attenuation(cfg: dict[str, Any], mesh: Simplices, tissues: Tissues, positions: np.ndarray) -> float | np.ndarray:
     """μa + μs′ as Redbird takes it: one for all optodes, or that of the label under each.
 
     The second needs `ltrlabel`, which `meshprep` makes if it finds no `reff`, one `prop`, and several labels outside.

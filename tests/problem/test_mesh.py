@@ -3,9 +3,8 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from redbird_data import ball_cfg, box_mesh
-
 from fastdot.interop.mesh import Mesh
+from redbird_data import ball_cfg, box_mesh
 
 
 @pytest.fixture(scope="module")

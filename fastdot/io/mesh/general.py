@@ -1,0 +1,110 @@
+"""Meshes in the formats that meshio knows: Gmsh, VTK, Medit, TetGen, Abaqus and more."""
+
+import importlib
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdot import storage
+from fastdot.errors import InputError
+from fastdot.io.mesh.subdivision import AXES, Block, subdivided
+from fastdot.io.mesh.tables import naming
+from fastdot.io.text import read_bytes
+from fastdot.problem import Mesh
+from fastdot.problem.checks import instance, numbers
+
+# The names of a file's fields, in any letter case, of which the first that it has is taken.
+_FIELDS = {
+    "mua": ("mua", "mu_a"),
+    "musp": ("musp", "mu_sp", "mus_prime"),
+    "n": ("n", "ri", "refractive_index"),
+    "labels": ("labels", "label", "region", "seg", "tissue", "gmsh:physical", "medit:ref", "tetgen:ref"),
+}
+
+
+def formats_of(path: Path) -> list[str]:
+    """meshio's names of those that a file with this ending may be in."""
+    import meshio
+
+    endings = ["".join(path.suffixes[-count:]).lower() for count in (2, 1)]
+    if not (found := [name for ending in endings for name in meshio.extension_to_filetypes.get(ending, [])]):
+        raise InputError(
+            f"cannot tell the format of {path}. Meshes end in .node (NIRFAST), .msh (TOAST++ or Gmsh), or one of "
+            f"{', '.join(sorted(meshio.extension_to_filetypes))}."
+        )
+    return found
+
+
+def read(path: Path) -> Mesh:
+    stored = _parsed(path)
+    kinds = [re.sub(r"[0-9]+$", "", block.type) for block in stored.cells]
+    if unknown := [kind for kind in kinds if kind not in (*AXES, "line", "vertex")]:
+        raise InputError(f"{path} has elements of the kind {unknown[0]}, which is not read")
+    chosen = [k for k, kind in enumerate(kinds) if kind in AXES and len(stored.cells[k].data)]
+    if not chosen:
+        raise InputError(f"{path} has no volume: it holds no triangles, tetrahedra or bricks. Is it cut short?")
+    with naming(path):
+        points = numbers(stored.points, "nodes")
+        elements, parents = subdivided(points, [Block(kinds[k], np.asarray(stored.cells[k].data)) for k in chosen])
+        fields = {name.lower(): values for name, values in stored.point_data.items()}
+        for name, parts in stored.cell_data.items():  # where both have a name, the elements' is the sharper
+            if any(name.lower() in names for names in _FIELDS.values()):
+                fields[name.lower()] = np.concatenate([parts[k] for k in chosen])[parents]
+        values = {key: next((fields[name] for name in names if name in fields), None) for key, names in _FIELDS.items()}
+        return Mesh(points, elements, **values)
+
+
+def _parsed(path: Path) -> Any:
+    """meshio's own `read` prints its errors, and ends the program."""
+    formats = formats_of(path)
+    name = "gmsh" if "gmsh" in formats and b"$" in read_bytes(path, 64) else formats[0]
+    try:
+        return importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
+    except ImportError as error:
+        raise InputError(f"reading {path} needs the package {error.name}") from error
+    except Exception as error:  # its readers trust their files, so a damaged one can raise anything
+        raise InputError(f"{path} is cut short, damaged, or not in the {name} format: {error!r:.200}") from error
+
+
+def write_mesh(path: storage.PathLike, mesh: Mesh, images: Mapping[str, ArrayLike] | None = None) -> None:
+    """Write a mesh with its values, and with more by name, each of which has one for each node or for each element.
+
+    ParaView opens .vtu and .vtk, and `read_mesh` reads them back.
+    """
+    import meshio
+
+    instance(mesh, "mesh", Mesh)
+    if (ending := storage.as_path(path).suffix.lower()) not in (".vtu", ".vtk"):
+        raise InputError(f"cannot write {path}: a mesh's name must end in .vtu or .vtk")
+    own = {name: getattr(mesh, name) for name in _FIELDS if getattr(mesh, name) is not None}
+    by_node, by_element = {}, {}
+    for name, given in (own | dict(images or {})).items():
+        values = np.array(given if given is mesh.labels else numbers(given, name))
+        if not re.fullmatch(r"[\w.-]+", name, re.ASCII) or values.shape not in (
+            (len(mesh.nodes),),
+            (len(mesh.elements),),
+        ):
+            raise InputError(
+                f"{name!r} has shape {values.shape}. It needs a name of letters and digits, and one value for each of "
+                f"the {len(mesh.nodes)} nodes or {len(mesh.elements)} elements, as mesh.sample(image, grid) gives."
+            )
+        if len(values) == len(mesh.nodes):
+            by_node[name] = values
+        else:
+            by_element[name] = [values]
+    points = np.pad(mesh.nodes, [(0, 0), (0, 3 - mesh.nodes.shape[1])])
+    cells = [("triangle" if mesh.nodes.shape[1] == 2 else "tetra", _upright(mesh))]
+    with storage.replacing(path) as scratch:
+        meshio.write(scratch, meshio.Mesh(points, cells, by_node, by_element), "vtu" if ending == ".vtu" else "vtk42")
+
+
+def _upright(mesh: Mesh) -> np.ndarray:
+    """Viewers take an element's volume with its sign."""
+    elements = mesh.elements.copy()
+    inverted = np.linalg.det(mesh.nodes[elements[:, 1:]] - mesh.nodes[elements[:, :1]]) < 0
+    elements[inverted, :2] = elements[inverted, 1::-1]
+    return elements
