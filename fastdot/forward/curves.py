@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fastdot.forward import memory
-from fastdot.forward.accuracy import Body, accurate, at_times, checked_accuracy
+from fastdot.forward.accuracy import Body, accurate, at_times, checked_accuracy, past_the_peaks
 from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs
 from fastdot.forward.simulate import checked_system
@@ -68,8 +68,10 @@ def simulate_curves(
     memory.require(needed, "simulating these curves", grid, ", or fewer times or optodes")
     system = checked_system(medium, probe, wanted, solver="auto", executor=None)
     if accuracy:
-        quantity = at_times(medium, times, lambda finer, used: _on_grid(_Series, finer.operator, used, times)[0])
+        longer = past_the_peaks(medium, times, probe.distances[wanted].max())
+        quantity = at_times(medium, longer, lambda finer, used: _on_grid(_Series, finer.operator, used, longer)[0])
         counts, sigma = accurate(Body(system), probe, wanted, quantity, accuracy)
+        counts, sigma = counts[: len(times)], sigma[: len(times)]
         np.maximum(counts, 0, out=counts)
     else:
         uniform = medium.region is None and not (np.ptp(medium.mua) or np.ptp(medium.musp))

@@ -134,3 +134,44 @@ def test_plain_simulate_warns_of_large_errors_and_not_of_small_ones(name, spacin
         worst = body(name, spacing, seed=9).simulated()[0].max()
     assert all("accuracy=0.02" in str(each.message) and each.filename.endswith("bodies.py") for each in said)
     assert len(said) in ((1,) if worst > 0.27 else (0,) if worst < 0.13 else (0, 1))
+
+
+@pytest.mark.parametrize("surface", [4.99, 4.999, 5, 3.9999, 5.0001])
+def test_a_surface_on_a_face_of_the_finer_voxels_is_as_right(surface):
+    grid, places = fd.Grid((60, 30), 2.0), np.array([(45.4, 0), (57, 0), (75.4, 0)])
+    box, lift = fd.Medium(grid, 0.01, 1.0), np.array([0, surface])
+    exact = fd.simulate(box, fd.Probe(places[:1], places[1:], 100), accuracy=0.001).values
+    medium = replace(box, region=np.broadcast_to(surface - grid.centres()[1], grid.shape))
+    data = fd.simulate(medium, fd.Probe(places[:1] + lift, places[1:] + lift, 100), accuracy=0.02)
+    assert (abs(data.values - exact) < 2 * data.sigma).all()
+
+
+@pytest.mark.parametrize(("place", "width"), [(0.1, 2), (2, 2), (3, 3)])
+def test_a_wide_optode_over_an_edge_is_the_same_by_sums_and_by_finer_grids(place, width):
+    box, probe = (
+        fd.Medium(fd.Grid((30, 20), 2.0), 0.01, 1.0),
+        fd.Probe([(30, 0)], [(place, 0)], 100, detector_width=width),
+    )
+    exact, refined = (fd.simulate(each, probe, accuracy=0.002).values for each in (box, with_a_speck(box)))
+    np.testing.assert_allclose(refined, exact, rtol=0.003)
+
+
+def test_the_warning_goes_by_the_tissue_that_the_light_passes():
+    grid, dark, pale = fd.Grid((42, 24, 20), 2.0), (0.03, 1.8), (0.005, 0.5)
+    labels = np.broadcast_to(1 + (grid.centres()[2] > 14), grid.shape)
+    probe = fd.Probe([(18, 24, 0)], [(x, 24, 0) for x in (30, 42, 54)], 100)
+    fd.simulate(fd.Medium.from_labels(grid, labels, {1: pale, 2: dark}), probe)
+    with pytest.warns(fd.GridWarning, match="all of the pairs"):
+        fd.simulate(fd.Medium.from_labels(grid, labels, {1: dark, 2: pale}), probe)
+
+
+def test_curves_that_end_before_their_light_arrives_are_measured_against_the_peak_to_come():
+    medium, times = fd.Medium(fd.Grid((50, 40, 20), 2.0), 0.01, 1.0, **BOUNDARY), np.array([0.05, 0.1])
+    counts = fd.simulate_curves(medium, [(30, 40, 0)], [(45, 40, 0), (70, 40, 0)], times, accuracy=0.02).counts[..., 0]
+    exact = half_space_curve(np.array([15, 40]), np.c_[np.r_[times, 0.7]], 0.01, 1.0, BOUNDARY["reflection"])
+    assert (abs(counts - exact[:2]) < 0.001 * exact.max(axis=0)).all()
+
+
+def test_a_detector_on_the_zero_face_of_its_source_reads_nothing():
+    medium = fd.Medium(fd.Grid((30, 30, 15), 2.0), 0.01, 1.0, zero_faces=["z-"])
+    assert fd.simulate(medium, fd.Probe([(20, 30, 0)], [(40, 30, 0)], 100), accuracy=0.02).values.item() == 0

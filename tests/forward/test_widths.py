@@ -106,3 +106,9 @@ def test_toasts_own_data_are_met_with_widths_and_missed_with_points(public_data)
         probe = replace(data.probe, source_width=width, detector_width=width)
         misses.append(np.std(np.log(fd.simulate(medium, probe, pairs=pairs).values / data.values)[0, pairs]))
     assert misses[1] < 0.04 and misses[0] > 0.1
+
+
+def test_a_width_beyond_the_grid_is_refused():
+    medium, _, (source, detector) = flat()
+    with pytest.raises(fd.InputError, match=r"width is 400.*Is it in mm"):
+        fd.simulate(medium, fd.Probe([source], [detector], 100, source_width=400))

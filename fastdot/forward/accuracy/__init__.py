@@ -2,7 +2,16 @@
 
 from fastdot.forward.accuracy.estimates import accurate, checked_accuracy, grid_error
 from fastdot.forward.accuracy.forecast import grid_doubt
-from fastdot.forward.accuracy.quantity import at_frequencies, at_times
+from fastdot.forward.accuracy.quantity import at_frequencies, at_times, past_the_peaks
 from fastdot.forward.accuracy.resampling import Body
 
-__all__ = ["Body", "accurate", "at_frequencies", "at_times", "checked_accuracy", "grid_doubt", "grid_error"]
+__all__ = [
+    "Body",
+    "accurate",
+    "at_frequencies",
+    "at_times",
+    "checked_accuracy",
+    "grid_doubt",
+    "grid_error",
+    "past_the_peaks",
+]

@@ -27,15 +27,12 @@ class Crops:
     @classmethod
     def of(cls, grid: Grid, optodes: tuple[Points, Points], pairs: np.ndarray, margins: np.ndarray) -> "Crops":
         detector, source = np.nonzero(pairs)
-        low, high = (
-            bound(
-                *(
-                    bound.reduceat(p.places, p.shares.indptr[:-1])[k]
-                    for p, k in zip(optodes, (source, detector), strict=True)
-                )
-            )
-            for bound in (np.minimum, np.maximum)
-        )
+
+        def corners(bound: np.ufunc) -> np.ndarray:
+            lit, read = (bound.reduceat(side.places, side.shares.indptr[:-1]) for side in optodes)
+            return np.asarray(bound(lit[source], read[detector]))
+
+        low, high = corners(np.minimum), corners(np.maximum)
         fewer = source if pairs.shape[1] <= pairs.shape[0] else detector  # which stand in for the sources
         return cls(grid, fewer, low, high, margins)
 

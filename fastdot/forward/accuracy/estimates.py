@@ -48,26 +48,24 @@ def accurate(
     """Values and their errors as [frequency or time, detector, source]. The caller's caller is warned of misses."""
     estimate = _Estimate(body, probe, pairs, quantity, accuracy)
     for factors in _triples(max(body.grid.spacing)):
-        left = (estimate.reached > accuracy) & ~estimate.near
-        if progress:
-            progress(int(np.sum(~left)), len(left))
-        hopeful = left & (estimate.reached * (estimate.factors / factors[-1]) ** _FASTEST <= accuracy)
-        estimate.refine(hopeful | (estimate.reached > accuracy) & estimate.near & (estimate.factors == 0), factors)
-        if not left.any():
+        if not (chosen := estimate.worth_refining(accuracy, factors[-1])).any() and not estimate.left(accuracy).any():
             break
-    if progress and left.any():
-        progress(len(left), len(left))
+        if progress:
+            progress(int(np.sum(~estimate.left(accuracy))), len(chosen))
+        estimate.refine(chosen, factors)
+    if progress:
+        progress(len(estimate.reached), len(estimate.reached))
     if (missed := estimate.reached > accuracy).any():
         warnings.warn(_shortfall(estimate, missed, accuracy), GridWarning, stacklevel=3)
-    errors = np.maximum(estimate.errors, LEAST_ERROR * abs(estimate.values))
+    errors = np.maximum(estimate.errors, LEAST_ERROR * abs(estimate.values) + np.finfo(float).tiny)
     return _scattered(estimate.values, pairs), _scattered(errors, pairs)
 
 
 def grid_error(medium: Medium, probe: Probe, pairs: ArrayLike | None = None) -> np.ndarray:
     """ln(the grid's value / the equation's), complex and indexed as the values are, with NaN where not in `pairs`.
 
-    It is exact in a layered box. Elsewhere it takes one grid of half the spacing where the light goes, and is right
-    to about a tenth of the largest errors. A pair within two voxels has 0.
+    In a layered box it is exact, away from the sides. Elsewhere it takes one finer grid where the light goes, and
+    leaves a tenth to a fifth of the error. It is 0 for a pair too near to tell.
     """
     instance(medium, "medium", Medium)
     instance(probe, "probe", Probe)
@@ -98,6 +96,15 @@ class _Estimate:
             self.values, self.errors = grids.plain.copy(), abs(grids.plain)
         self.reached = quantity.reached(self.values, self.errors)
 
+    def left(self, accuracy: float) -> np.ndarray:
+        """The pairs that should still reach the accuracy."""
+        return np.asarray((self.reached > accuracy) & ~self.near)
+
+    def worth_refining(self, accuracy: float, factor: float) -> np.ndarray:
+        """Every pair that misses it is tried once. After that, only a grid that could be fine enough is spent on it."""
+        hopeful = self.reached * (self.factors / factor) ** _FASTEST <= accuracy
+        return np.where(self.factors == 0, self.reached > accuracy, self.left(accuracy) & hopeful)
+
     def refine(self, chosen: np.ndarray, factors: tuple[float, ...]) -> None:
         if not chosen.any():
             return
@@ -127,7 +134,8 @@ def _shortfall(estimate: _Estimate, missed: np.ndarray, accuracy: float) -> str:
     if near:
         causes.append(f"{near:,} lie within {estimate.nearest:.2g} mm, too near for diffusion")
     if far := int(missed.sum()) - near:
-        causes.append(f"{far:,} would need a finer grid than fits into memory ({memory.allowance()})")
+        limits = f"fits into memory ({memory.allowance()}), or one over {_FACTORS[-1]} times finer than the medium's"
+        causes.append(f"{far:,} would need a finer grid than {limits}")
     return (
         f"{missed.sum():,} of {len(missed):,} pairs miss the accuracy of {accuracy:g}: {', and '.join(causes)}. "
         "Their sigma tells how far they may be off. Leave them out with pairs, or ask for less."

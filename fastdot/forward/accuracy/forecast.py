@@ -8,7 +8,9 @@ from fastdot.problem import Probe
 
 _NEAREST = 10.0  # mm. Nearer pairs are far off on any grid that a body fits on, and diffusion hardly holds there.
 _MOST = 0.2  # of a value
-_SAMPLE = 4096  # pairs, which tell of all
+_SAMPLE = 2048  # pairs, which tell of all
+_WAY = (1 / 6, 1 / 2, 5 / 6)  # of the way from a source to a detector, where the tissue is looked at
+_DIP = 0.2  # of their distance: how deep the light goes between two optodes on one face
 
 
 def grid_doubt(operator: Operator, probe: Probe, pairs: np.ndarray) -> str | None:
@@ -36,9 +38,9 @@ def likely_errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's distance r, and |ln(the grid's value / the equation's)| mostly to within a factor of 1.5.
 
-    The light is taken to fade as exp(−kr)/rᵖ in the bulk tissue. Each error is its curvature times an area: the
-    stencil lets it fade too slowly, most along the axes; an optode is smeared over the voxels around it; and one that
-    faces the light reads a little too low, since the field is continued to the surface in a straight line.
+    The light is taken to fade as exp(−kr)/rᵖ in the tissue on its way. Each error is its curvature times an area:
+    the stencil lets it fade too slowly, most along the axes; an optode is smeared over the voxels around it; and one
+    that faces the light reads a little too low, since the field is continued to the surface in a straight line.
     """
     medium, grid = operator.medium, operator.medium.grid
     points = optodes.to_surface(operator, np.concatenate([probe.sources, probe.detectors]))[0]
@@ -51,8 +53,16 @@ def likely_errors(
     distances = np.maximum(np.linalg.norm(gaps, axis=1), min(steps))
     directions = gaps / distances[:, None]
     facing = np.sum(normals[ends] * directions, axis=2) ** 2
-    mua, musp = medium.bulk
-    rate = np.sqrt(3 * (mua + musp) * np.hypot(mua, medium.modulation(probe.frequencies_mhz.max())))
+    inward = -normals[ends].mean(axis=0) * (_DIP * distances * (1 - facing.mean(axis=0)))[:, None]
+    way = np.concatenate([points[ends[0]] + share * gaps + 4 * share * (1 - share) * inward for share in _WAY])
+    mua, musp = (
+        value.take(optodes.nearest_voxels(operator, way)).reshape(len(_WAY), -1)
+        if isinstance(value, np.ndarray)
+        else value
+        for value in (medium.mua, medium.musp)
+    )
+    rates = np.sqrt(3 * (mua + musp) * np.hypot(mua, medium.modulation(probe.frequencies_mhz.max())))
+    rate = np.atleast_2d(rates).mean(axis=0)
     power = (grid.ndim + 1) / 2 - facing.mean(axis=0)
 
     stencil = directions**4 @ steps**2 * (rate * distances + 1) / 24

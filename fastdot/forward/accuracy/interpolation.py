@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from fastdot.forward.operator import Operator
-from fastdot.forward.optodes import Points
+from fastdot.forward.optodes import Points, nearest_voxels
 
 _DEGREE = 3
-_REACH = 3  # voxels to each side: a point on the surface needs four under it
+_REACH = 3  # voxels to each side of the nearest one of tissue: a point on the surface needs four under it
 _WIDTH = 0.65  # voxels, of the Gaussian that weighs them. A wider one has the larger bias, a narrower one the noise.
-_RIDGE = 1e-12  # leaves out the terms that too few voxels cannot fix
+_RIDGE = (1e-14, 1e-13, 1e-12, 1e-10)  # by degree: leaves out the highest terms, where too few voxels cannot fix all
 _POINTS = 2048  # at a time
 
 
@@ -28,10 +28,9 @@ def cubic_weights(operator: Operator, optodes: Points) -> sparse.csr_array:
 def _rows(operator: Operator, mass: np.ndarray, points: np.ndarray) -> sparse.csr_array:
     grid, count = operator.medium.grid, len(points)
     index = (points - grid.origin) / grid.spacing - 0.5
-    middle = np.clip(np.rint(index), 0, np.subtract(grid.shape, 1)).astype(np.intp)
-    centres, stride = np.ravel_multi_index(tuple(middle.T), grid.shape), grid.size
+    centres, stride = nearest_voxels(operator, points), grid.size
     voxels, kernel, powers = centres[:, None], np.ones((count, 1)), []
-    for size, own, place in zip(grid.shape, middle.T, index.T, strict=True):
+    for size, own, place in zip(grid.shape, np.unravel_index(centres, grid.shape), index.T, strict=True):
         stride //= size
         line = own[:, None] + np.arange(-_REACH, _REACH + 1)
         steps = stride * (np.clip(line, 0, size - 1) - own[:, None])
@@ -48,7 +47,7 @@ def _rows(operator: Operator, mass: np.ndarray, points: np.ndarray) -> sparse.cs
 
     terms = np.array([term for term in itertools.product(range(_DEGREE + 1), repeat=grid.ndim) if sum(term) <= _DEGREE])
     moments = _contracted(kernel, powers).reshape(count, *[2 * _DEGREE + 1] * grid.ndim)
-    gram = moments[:, *(terms[:, None] + terms).T] + _RIDGE * np.eye(len(terms))
+    gram = moments[:, *(terms[:, None] + terms).T] + np.diag(np.take(_RIDGE, terms.sum(axis=1)))
     cubic = np.zeros((count, *[_DEGREE + 1] * grid.ndim))
     cubic[:, *terms.T] = np.linalg.solve(gram, np.eye(len(terms), 1)[None])[..., 0]
     kernel *= _contracted(cubic, [each[..., : _DEGREE + 1].swapaxes(1, 2) for each in powers])

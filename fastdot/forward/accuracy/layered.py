@@ -14,7 +14,6 @@ from fastdot.forward import optodes
 from fastdot.forward.accuracy.quantity import Quantity
 from fastdot.forward.operator import face_reflection
 from fastdot.forward.solves import System
-from fastdot.forward.spots import TAIL
 from fastdot.problem import Medium, Probe
 from fastdot.solvers.threads import chunks, runs, thread_map
 
@@ -26,6 +25,7 @@ _ROUNDING = 4e-15  # of the sum of the terms' sizes
 _DEPTHS = 64  # of the optodes; with more, finer grids are as quick
 _MODES = 2**24  # and so they are with more of these
 _NUMBERS = 2**19  # in the arrays of one task
+_TAIL = 8.0  # standard deviations of a wide optode, beyond which even the side that faces the other is nothing
 _SAME = 9  # decimals of a depth in mm
 
 
@@ -194,9 +194,9 @@ def _means(places: np.ndarray, widths: np.ndarray, side: float, waves: np.ndarra
     """Each optode's mean of each mode, under a Gaussian that ends at the box's edges."""
     means = np.cos(np.outer(places, waves) - angles)
     for width in np.unique(widths[widths > 0]):
-        nodes, weights = roots_legendre(int(waves[-1] * min(TAIL * width, side / 2) * 0.6) + 30)
+        nodes, weights = roots_legendre(int(waves[-1] * min(_TAIL * width, side / 2) * 0.6) + 30)
         for k in np.flatnonzero(widths == width):
-            low, high = np.clip([places[k] - TAIL * width, places[k] + TAIL * width], 0, side)
+            low, high = np.clip([places[k] - _TAIL * width, places[k] + _TAIL * width], 0, side)
             along = low + (high - low) * (nodes + 1) / 2
             shares = weights * np.exp(-(((along - places[k]) / width) ** 2) / 2)
             means[k] = shares @ np.cos(np.outer(along, waves) - angles) / shares.sum()

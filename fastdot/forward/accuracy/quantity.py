@@ -65,6 +65,15 @@ def at_times(medium: Medium, times: np.ndarray, on_grid: Callable[[System, Used]
     return Quantity(on_grid, rates / speed - least, course * decay[:, None], _FAINT)
 
 
+def past_the_peaks(medium: Medium, times: np.ndarray, distance: float) -> np.ndarray:
+    """The times, and ever later ones until the light has come so far. A curve's accuracy is a share of its peak."""
+    mua, musp = medium.bulk
+    spread = 3 * (mua + musp) * distance**2
+    peak = spread / (5 + np.sqrt(25 + 4 * mua * spread)) * medium.n / LIGHT_SPEED  # on a half space
+    later = peak / 2.0 ** np.arange(12)[::-1]
+    return np.r_[times, later[later > max(times[-1], _EARLIEST)]]
+
+
 def _bromwich(times: np.ndarray, first: float) -> tuple[np.ndarray, np.ndarray]:
     """Rates s in 1/ns and course[time, rate], so that f(t) = Re(course @ F(s)) from the time `first` on, and 0 before.
 
