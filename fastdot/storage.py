@@ -22,6 +22,7 @@ PathLike = str | os.PathLike[str]
 
 # The version that each kind is written in. Raise one only together with an entry in `_MIGRATIONS`.
 VERSIONS = {"measurements": 2, "result": 3, "checkpoint": 3, "curves": 2}
+VERSIONS |= {"recording": 1, "series": 1}
 
 
 def _measurements_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -121,16 +122,27 @@ def write_figure(figure: Any, path: PathLike) -> None:
         figure.savefig(scratch, dpi=150)
 
 
-def read(path: PathLike) -> Record:
-    """Read a file that `write` made, in this release or an earlier one."""
+@contextmanager
+def _opened(path: PathLike) -> Iterator[tuple[zipfile.ZipFile, int]]:
+    """The archive, and its size in bytes."""
     try:
         file = as_path(path).open("rb")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    with file, interpreting(path):
-        size = os.fstat(file.fileno()).st_size
-        with zipfile.ZipFile(file) as archive:
-            arrays = {name.removesuffix(".npy"): _array(archive, name, size) for name in archive.namelist()}
+    with file, interpreting(path), zipfile.ZipFile(file) as archive:
+        yield archive, os.fstat(file.fileno()).st_size
+
+
+def kind_of(path: PathLike) -> str:
+    """What a file holds, from its header alone."""
+    with _opened(path) as (archive, size):
+        return str(json.loads(_array(archive, "header.npy", size).item())["kind"])
+
+
+def read(path: PathLike) -> Record:
+    """Read a file that `write` made, in this release or an earlier one."""
+    with _opened(path) as (archive, size):
+        arrays = {name.removesuffix(".npy"): _array(archive, name, size) for name in archive.namelist()}
         header = json.loads(arrays.pop("header").item())
         kind, version = header["kind"], header["version"]
         if header["format"] != "fastdot" or kind not in VERSIONS:

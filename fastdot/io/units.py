@@ -102,6 +102,11 @@ def check_distances(path: PathLike, data: Measurements, remedy: str, read_as: fl
     """Warn of measured pairs whose distances no instrument has. The file's unit was taken as `read_as` mm."""
     with np.errstate(over="ignore"):
         distances = pair_distances(data.probe, *np.nonzero(~np.isnan(data.values).all(axis=0)))
+    check_lengths(path, distances, remedy, read_as)
+
+
+def check_lengths(path: PathLike, distances: np.ndarray, remedy: str, read_as: float) -> None:
+    """The same, for the pairs' distances themselves."""
     distances = np.sort(distances[(distances > 0) & (distances < np.inf)])
     if not distances.size:
         return
@@ -118,7 +123,7 @@ def check_distances(path: PathLike, data: Measurements, remedy: str, read_as: fl
     warnings.warn(
         f"{path}: the measured pairs are {distances[0]:.3g} to {distances[-1]:.3g} mm apart, {doubt}. "
         f"Are the positions in {likely}? {remedy}",
-        stacklevel=3,
+        stacklevel=4,
     )
 
 

@@ -5,5 +5,6 @@ from fastdot.problem.grid import Grid
 from fastdot.problem.measurements import Measurements
 from fastdot.problem.medium import Medium
 from fastdot.problem.probe import Probe
+from fastdot.problem.recording import Recording
 
-__all__ = ["Curves", "Grid", "Measurements", "Medium", "Probe"]
+__all__ = ["Curves", "Grid", "Measurements", "Medium", "Probe", "Recording"]

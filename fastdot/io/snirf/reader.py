@@ -18,7 +18,7 @@ from fastdot.problem import Curves, Measurements
 from fastdot.problem.checks import one_of, whole_number
 from fastdot.storage import PathLike
 
-_KIND = "a SNIRF file"
+KIND = "a SNIRF file"
 
 
 def read_snirf(
@@ -46,8 +46,8 @@ def read_snirf(
     """
     if not isinstance(sigma, bool | np.bool_):
         raise InputError(f"sigma must be True, to take it from the samples, or False, not {sigma!r}")
-    with hdf5.opened(path, _KIND) as root:
-        nirs = _run(root, run)
+    with hdf5.opened(path, KIND) as root:
+        nirs = only_run(root, run)
         kinds = list(KINDS) if kind is None else [one_of(kind, "kind", KINDS)]
         found, channels, series, others = _light(nirs, block, wavelength, kinds)
         recording = Recording(path, *read_probe(nirs, channels, length_unit, frequency_unit), channels, series)
@@ -74,8 +74,8 @@ def read_gates(
     path: PathLike, wavelength: float | None, run: int | None, block: int | None, length_unit: str | None
 ) -> Curves:
     """One wavelength's gated channels, each summed over time."""
-    with hdf5.opened(path, _KIND) as root:
-        nirs = _run(root, run)
+    with hdf5.opened(path, KIND) as root:
+        nirs = only_run(root, run)
         found, channels, series, _ = _light(nirs, block, wavelength, ["gated"])
         recording = Recording(path, *read_probe(nirs, channels, length_unit, None), channels, series)
         _check_unique(recording, found)
@@ -87,7 +87,7 @@ def read_gates(
 
 def wavelengths(path: PathLike) -> list[float]:
     """The wavelengths that the file's probes list."""
-    with hdf5.opened(path, _KIND) as root:
+    with hdf5.opened(path, KIND) as root:
         probes = [root.group(name).group("probe") for name in _runs(root).values()]
         listed = np.concatenate([probe.numbers("wavelengths").ravel() for probe in probes])
     return _named(listed)
@@ -116,11 +116,11 @@ def _named(nm: np.ndarray) -> list[float]:
 def _runs(root: Group) -> dict[int, str]:
     runs = root.numbered("nirs")
     if not runs:
-        raise InputError(f"{root.path} is an HDF5 file but not {_KIND}: it has no group /nirs")
+        raise InputError(f"{root.path} is an HDF5 file but not {KIND}: it has no group /nirs")
     return runs
 
 
-def _run(root: Group, run: int | None) -> Group:
+def only_run(root: Group, run: int | None) -> Group:
     names = _chosen(root, _runs(root), run, "run")
     if len(names) > 1:
         raise InputError(f"{root.path} holds several runs: {', '.join(names)}. Name one by number as run.")
@@ -135,14 +135,19 @@ def _chosen(parent: Group, names: dict[int, str], wanted: int | None, option: st
     return [names[wanted]]
 
 
-def _light(
-    nirs: Group, block: int | None, wavelength: float | None, kinds: list[str]
-) -> tuple[str, Channels, list[np.ndarray], Channels]:
-    """The first of these kinds that is there, its channels of one wavelength, their samples, and the other raw ones."""
+def data_blocks(nirs: Group, block: int | None) -> list[Group]:
     blocks = [nirs.group(name) for name in _chosen(nirs, nirs.numbered("data"), block, "block")]
     blocks = [each for each in blocks if "dataTimeSeries" in each.members]
     if not blocks:
         raise InputError(f"{nirs.path} holds no data: no block of {nirs.name} has a dataTimeSeries")
+    return blocks
+
+
+def _light(
+    nirs: Group, block: int | None, wavelength: float | None, kinds: list[str]
+) -> tuple[str, Channels, list[np.ndarray], Channels]:
+    """The first of these kinds that is there, its channels of one wavelength, their samples, and the other raw ones."""
+    blocks = data_blocks(nirs, block)
     described = [read_channels(each) for each in blocks]
     channels = Channels(*map(np.concatenate, zip(*described, strict=True)))
     kind = next((kind for kind in kinds if channels.is_light(kind).any()), None)

@@ -1,0 +1,74 @@
+"""Which channels of a recording hold light that has crossed tissue, and what is left of them without the scalp.
+
+All is judged by optical density, so that a file of raw light and one of density come out alike.
+"""
+
+import numpy as np
+
+from fastdot.problem import frames
+
+_MOST_MISSING = 0.1  # of the frames that other channels have
+# The pulse alone moves living tissue's density by 1e-3 or more. A channel is pinned if it moves far less than that,
+# and than the others of its recording.
+_STILL, _STILLER = 2e-4, 30
+_CLIPPED = 0.05  # of the frames, at the channel's brightest
+_CEILING = 1e-3  # of a channel's scatter: frames this near to its brightest are at it
+_DRIFT_HZ = 0.01  # what is slower is no noise
+_PATCHY = 2.0  # times as much as its length explains, that a channel may see of what the short ones see
+
+
+def faults(times: np.ndarray, density: np.ndarray, min_snr: float, saturated: bool) -> dict[int, tuple[int, str]]:
+    """For each bad channel of density[frame, wavelength, channel]: a wavelength's index, and what is wrong there."""
+    table = density.reshape(len(times), -1)
+    missing, scatter, clipped = np.zeros((3, table.shape[1]))
+    for block in frames.column_blocks(*table.shape):
+        values = frames.bridged(times, table[:, block])
+        missing[block] = np.isnan(table[:, block]).mean(axis=0)
+        scatter[block] = frames.band_passed(times, values, _DRIFT_HZ, np.inf).std(axis=0)
+        clipped[block] = _share_at_ceiling(table[:, block], scatter[block])
+    lit = missing < 1
+    if not lit.any():
+        return dict.fromkeys(range(density.shape[2]), (0, "dead"))
+    usual = np.median(missing[lit])
+    still = scatter <= min(_STILL, np.quantile(scatter[lit], 0.75) / _STILLER)
+    verdicts = {
+        "dead": ~lit | (missing - usual > _MOST_MISSING * (1 - usual)),
+        "saturated": (still | (clipped > _CLIPPED)) & saturated,
+        "noisy": scatter * min_snr > 1,
+    }
+    found: dict[int, tuple[int, str]] = {}
+    for verdict, columns in verdicts.items():
+        for wavelength, channel in np.argwhere(columns.reshape(density.shape[1:])).tolist():
+            found.setdefault(channel, (wavelength, verdict))
+    return found
+
+
+def _share_at_ceiling(values: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """The share of frames at a column's brightest, beyond those just under it. Coarse counts fill both alike."""
+    above = values - np.fmin.reduce(values, axis=0)
+    at = above <= _CEILING * scatter
+    following = np.fmin.reduce(np.where(at, np.nan, above), axis=0)
+    return np.asarray(at.mean(axis=0) - (~at & (above <= following + _CEILING * scatter)).mean(axis=0))
+
+
+def filtered(times: np.ndarray, density: np.ndarray, kept: np.ndarray, band: tuple[float, float] | None) -> np.ndarray:
+    """The `kept` channels, bridged and band-passed."""
+    out: np.ndarray = np.empty((*density.shape[:2], len(kept)), density.dtype)
+    for wavelength in range(density.shape[1]):
+        for block in frames.column_blocks(len(times), len(kept)):
+            values = frames.bridged(times, density[:, wavelength, kept[block]])
+            out[:, wavelength, block] = frames.band_passed(times, values, *band) if band else values
+    return out
+
+
+def remove_scalp(density: np.ndarray, distances: np.ndarray, short: np.ndarray) -> None:
+    """At each wavelength, fit the mean of the `short` channels to every channel and take it off, in place."""
+    # Unbounded, the fit would enlarge the little that short channels see of the brain, and take that off too.
+    most = _PATCHY * np.maximum(distances / max(distances[short].mean(), 1), 1)
+    runs = list(frames.frame_blocks(len(density), density.shape[2]))
+    for plane in density.swapaxes(0, 1):
+        mean = np.concatenate([plane[run] @ (short / short.sum()) for run in runs])
+        mean -= mean.mean()
+        shares = np.clip(sum(mean[run] @ plane[run] for run in runs) / (mean @ mean or 1), -most, most)
+        for run in runs:
+            plane[run] -= np.outer(mean[run], shares)
