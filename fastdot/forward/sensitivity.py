@@ -5,6 +5,7 @@ An optode next to the surface adds a few entries, for its weights depend on D to
 """
 
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from fastdot.errors import InputError
 from fastdot.forward import memory, optodes
 from fastdot.forward.costate import Sensitivity
+from fastdot.forward.matrix import Bricks, checked_onto, smaller_form, smaller_indices
 from fastdot.forward.model import FieldReader, Fields, Response
 from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs, in_use, stood
@@ -21,7 +23,7 @@ from fastdot.forward.simulate import checked_system
 from fastdot.forward.sites import Ends, faces, strides
 from fastdot.forward.solves import Reading, System
 from fastdot.problem import Medium, Probe
-from fastdot.problem.checks import instance, one_of, whole_number
+from fastdot.problem.checks import instance, number, one_of, whole_number
 from fastdot.solvers.threads import chunks, serial_blas, thread_map
 
 _DOUBLE_BYTES = 2**29  # larger fields are kept in single precision
@@ -52,7 +54,7 @@ def sensitivity(
 
 
 class Jacobian(LinearOperator):
-    """What `sensitivity` returns: a complex `LinearOperator` with `toarray` and `image`."""
+    """What `sensitivity` returns: a complex `LinearOperator` with `matrix`, `toarray` and `image`."""
 
     def __init__(self, system: System, probe: Probe, pairs: np.ndarray, of: str) -> None:
         operator, frequencies = system.operator, probe.frequencies_mhz.tolist()
@@ -127,6 +129,22 @@ class Jacobian(LinearOperator):
         matrix, own = out.reshape(len(out), -1).T, self._by_weights.tocoo()
         matrix[own.row, own.col] += own.data
         return matrix
+
+    def matrix(self, onto: Any = None, *, cutoff: float = 1e-6) -> sparse.csr_array | np.ndarray:
+        """The rows in single precision: real if every frequency is 0, and sparse unless dense is smaller.
+
+        Entries under `cutoff` times their row's largest are left out. The rows are then multiplied on the right by
+        `onto`, a sparse (voxels, columns) that takes them to vertices, parcels or a mesh's nodes.
+        """
+        onto, cutoff = None if onto is None else checked_onto(onto, self._grid), number(cutoff, "cutoff", least=0)
+        bricks, pairs = Bricks.of(self._grid, self._by_voxels, self._ends), self._used.pairs
+        planes = [
+            bricks.rows(fields, pairs, slopes[pairs], onto, cutoff)
+            for fields, slopes in zip(self._fields, self._slopes, strict=True)
+        ]
+        rows = planes.pop() if len(planes) == 1 else sparse.vstack(planes, format="csr")
+        own = self._by_weights if onto is None else self._by_weights @ onto
+        return smaller_form(rows + smaller_indices((own if self._modulated.any() else own.real).astype(rows.dtype)))
 
     def _matmat(self, images: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(images):

@@ -4,6 +4,7 @@ from fastdot.io.curves import read_curves
 from fastdot.io.detect import read_image, wavelengths
 from fastdot.io.nifti import write_nifti
 from fastdot.io.nirfast import read_nirfast
+from fastdot.io.recordings import read_landmarks, read_recording
 from fastdot.io.snirf import read_snirf, write_snirf
 from fastdot.io.table import read_table, write_table
 from fastdot.io.toast import read_toast
@@ -12,7 +13,9 @@ from fastdot.io.vtk import write_vtk
 __all__ = [
     "read_curves",
     "read_image",
+    "read_landmarks",
     "read_nirfast",
+    "read_recording",
     "read_snirf",
     "read_table",
     "read_toast",

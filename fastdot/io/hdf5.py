@@ -1,8 +1,9 @@
 """Numbers and text from an HDF5 file, in whichever shape and type its writer chose."""
 
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,6 +47,18 @@ class Group:
             raise InputError(f"{self.path}: {self.name}/{name} must hold real numbers, not {array.dtype}")
         return array.astype(float, copy=False)
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        dataset = self._dataset(name)
+        return (0,) if dataset is None else tuple(dataset.shape)
+
+    def pieces(self, name: str, runs: Iterable[slice], axis: int) -> Iterator[np.ndarray]:
+        """A matrix of any size, as floats: runs along one axis, which comes first in each."""
+        dataset = self._dataset(name)
+        if dataset.dtype.kind not in "biuf":
+            raise InputError(f"{self.name}/{name} must hold real numbers, not {dataset.dtype}")
+        for run in runs:
+            yield np.asarray(dataset[:, run].T if axis else dataset[run], float)
+
     def texts(self, name: str) -> list[str]:
         """A dataset of strings, or of the character codes of one string."""
         array = self._read(name).ravel()
@@ -68,20 +81,27 @@ class Group:
             raise InputError(f"{self.path}: {self.name}/{name} must be a {kind.lower()}")
         return member
 
-    def _read(self, name: str) -> np.ndarray:
-        import h5py
-
+    def _dataset(self, name: str) -> Any:
+        """None if it is missing or empty."""
         dataset = self._member(name, "Dataset") if name in self.members else None
         if dataset is None or not dataset.size:
-            return np.empty(0)
+            return None
         place = f"{self.name}/{name}"
         if dataset.external or dataset.is_virtual:
             raise InputError(f"{self.path}: {place} is stored in another file. Copy it into this one.")
         if dataset.nbytes > _UNWRITTEN_BYTES:
             stored = min(dataset.id.get_storage_size(), os.path.getsize(self.path))
             held = stored * (BEST_COMPRESSION if dataset.compression or dataset.scaleoffset else 1)
-            check_size(self.path, place, dataset.shape, dataset.dtype.itemsize, held)
-            check_size(self.path, place, dataset.shape, 8)
+            check_size(self.path, place, dataset.shape, dataset.dtype.itemsize, held, math.inf)
+        return dataset
+
+    def _read(self, name: str) -> np.ndarray:
+        import h5py
+
+        if (dataset := self._dataset(name)) is None:
+            return np.empty(0)
+        place = f"{self.name}/{name}"
+        check_size(self.path, place, dataset.shape, max(dataset.dtype.itemsize, 8))
         if dataset.dtype.hasobject:
             if not h5py.check_string_dtype(dataset.dtype):
                 raise InputError(f"{self.path}: {place} must hold numbers or text")

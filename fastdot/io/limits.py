@@ -16,11 +16,13 @@ MOST_OPTODES = 2**22
 BEST_COMPRESSION = 1100
 
 
-def check_size(path: PathLike, name: str, shape: Sequence[int], itemsize: int, held: float = math.inf) -> None:
+def check_size(
+    path: PathLike, name: str, shape: Sequence[int], itemsize: int, held: float = math.inf, most: float | None = None
+) -> None:
     """Refuse an array that needs more than the `held` bytes that the file can supply, or than the limit."""
     size = math.prod(map(int, shape)) * itemsize
     claim = f"{name} of shape {tuple(map(int, shape))} would take {size:,} bytes"
     if size > held:
         raise InputError(f"{path} is truncated or damaged: {claim}, more than the file holds")
-    if size > LARGEST_BYTES:
+    if size > (most or LARGEST_BYTES):
         raise InputError(f"{path} is too large: {claim}, and the limit is {LARGEST_BYTES >> 30} GiB")

@@ -289,7 +289,8 @@ class Recording:
                 f"reach past the end or the start of the recording ({self.times_s[0]:g} to {self.times_s[-1]:g} s)"
                 + f", or into a gap ({_spanned(self.gaps)})" * bool(len(self.gaps))
             )
-            trials = f"trials of {event!r}, from {start:.3g} to {end:.3g} s around the onsets at {listed(rows[~whole, 0])} s,"
+            onsets = listed(rows[~whole, 0])
+            trials = f"trials of {event!r}, from {start:.3g} to {end:.3g} s around the onsets at {onsets} s,"
             if not whole.any():
                 raise InputError(f"all {trials} {problem}. Shorten start_s and end_s. Are the onsets in s?")
             warnings.warn(f"{(~whole).sum()} of {len(rows)} {trials} {problem}, and are left out", stacklevel=3)

@@ -17,6 +17,15 @@ def read_probe(
     nirs: Group, channels: Channels, length_unit: str | None, frequency_unit: str | None
 ) -> tuple[Probe, Places]:
     """All of the file's optodes, with the frequencies that these channels use."""
+    sources, detectors, source, detector = placed_channels(nirs, channels, length_unit)
+    frequencies, frequency = _frequencies(nirs, channels, frequency_unit)
+    factor = unit_scale(nirs, "length", length_unit)
+    widths = _width(nirs, WIDTH_TAGS[0], factor), _width(nirs, WIDTH_TAGS[1], factor)
+    return checked_probe(nirs.path, sources, detectors, frequencies, widths), (frequency, detector, source)
+
+
+def placed_channels(nirs: Group, channels: Channels, length_unit: str | None) -> tuple[np.ndarray, ...]:
+    """The sources and the detectors in mm, and each channel's index into the former and into the latter."""
     group = nirs.group("probe")
     if group.numbers("useLocalIndex").any():
         raise InputError(
@@ -27,10 +36,7 @@ def read_probe(
     sources, detectors = (units.convert(positions, factor) for positions in _optodes(group))
     detector = _from_zero(group, "detectorIndex", channels.detector, len(detectors))
     source = _from_zero(group, "sourceIndex", channels.source, len(sources))
-    frequencies, frequency = _frequencies(nirs, channels, frequency_unit)
-    widths = _width(nirs, WIDTH_TAGS[0], factor), _width(nirs, WIDTH_TAGS[1], factor)
-    probe = checked_probe(nirs.path, _filled(sources, source), _filled(detectors, detector), frequencies, widths)
-    return probe, (frequency, detector, source)
+    return _filled(sources, source), _filled(detectors, detector), source, detector
 
 
 def channel_wavelengths(nirs: Group, channels: Channels) -> np.ndarray:
