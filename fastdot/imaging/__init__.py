@@ -1,0 +1,1 @@
+"""Linear images from a recording: heads, registration, the inverse and the series."""
