@@ -10,12 +10,17 @@ if TYPE_CHECKING:
     from fastdot.forward.curves import simulate_curves
     from fastdot.forward.sensitivity import sensitivity
     from fastdot.forward.simulate import assemble, fluence, simulate
+    from fastdot.imaging.heads import Head
+    from fastdot.imaging.reconstruction import reconstruct
+    from fastdot.imaging.registration import register
+    from fastdot.imaging.series import Peak, Series
     from fastdot.inversion.background import Background, fit_background
     from fastdot.inversion.invert import invert
     from fastdot.inversion.least_squares import LeastSquares
-    from fastdot.inversion.result import Result, load
+    from fastdot.inversion.result import Result
     from fastdot.inversion.spectral import SpectralResults, invert_spectral
-    from fastdot.problem import Curves, Grid, Measurements, Medium, Probe
+    from fastdot.loading import load
+    from fastdot.problem import Curves, Grid, Measurements, Medium, Probe, Recording
     from fastdot.solvers.factorized import factorized, separable_inverse
     from fastdot.spectra import absorption, unmix
 
@@ -27,12 +32,16 @@ __all__ = [
     "Curves",
     "Grid",
     "GridWarning",
+    "Head",
     "InputError",
     "LeastSquares",
     "Measurements",
     "Medium",
+    "Peak",
     "Probe",
+    "Recording",
     "Result",
+    "Series",
     "SpectralResults",
     "absorption",
     "assemble",
@@ -44,6 +53,8 @@ __all__ = [
     "invert_spectral",
     "io",
     "load",
+    "reconstruct",
+    "register",
     "sensitivity",
     "separable_inverse",
     "simulate",
@@ -57,6 +68,11 @@ _MODULES = (
     "forward",
     "forward.accuracy",
     "forward.curves",
+    "imaging.heads",
+    "imaging.reconstruction",
+    "imaging.registration",
+    "imaging.series",
+    "loading",  # before inversion.result, whose own load knows no recordings
     "inversion.background",
     "inversion.invert",
     "inversion.least_squares",

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fastdot.forward.accuracy.crops import Crops
+from fastdot.forward.accuracy.resampling import along_axes
 from fastdot.forward.matrix import smaller_indices
 from fastdot.forward.optodes import Points
 from fastdot.forward.sensitivity import sensitivity
@@ -45,6 +46,20 @@ class Basis:
             blocks.append(smaller_indices(sparse.csr_array(parts, (len(shares), self.nodes.size))))
             blocks[-1].eliminate_zeros()
         return sparse.csr_array(sparse.vstack(blocks, format="csr"))
+
+    def image(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each node."""
+        return along_axes(values.reshape(self.nodes.shape), self._lines)
+
+    def sums(self, image: np.ndarray) -> np.ndarray:
+        """The adjoint of `image`."""
+        return along_axes(image, [line.T for line in self._lines]).ravel()
+
+    @cached_property
+    def _lines(self) -> list[np.ndarray]:
+        """The interpolation [voxel, node] along each axis."""
+        axes = zip(self.grid.axes, self.nodes.axes, self.nodes.spacing, strict=True)
+        return [np.maximum(1 - abs(voxels[:, None] - nodes) / pitch, 0) for voxels, nodes, pitch in axes]
 
     def rows(self, medium: Medium, probe: Probe, pairs: np.ndarray, executor: Executor | None) -> sparse.csr_array:
         """d(density)/d(μa at a node) in mm, as [channel, node]. Neighbouring pairs are solved on their own tissue."""

@@ -1,7 +1,5 @@
 """A body's outer surface, and the part of the body that lies around some optodes."""
 
-from functools import cached_property
-
 import numpy as np
 
 from fastdot.forward import optodes
@@ -20,28 +18,16 @@ class Skin:
     """The voxels of tissue that touch the air around the body, or a face of the grid. Cavities are no part of it."""
 
     def __init__(self, medium: Medium) -> None:
-        from scipy import ndimage
         from scipy.spatial import KDTree
 
         self.medium, grid = medium, medium.grid
-        air = ndimage.label(np.pad(~medium.inside, 1, constant_values=True))[0]
-        around, own = air == air.flat[0], (slice(1, -1),) * grid.ndim
-        self.body = ~around[own]
-        self.points = grid.positions(np.flatnonzero(beside(around)[own] & self.body))
+        around, own = air_around(medium), (slice(1, -1),) * grid.ndim
+        self.points = grid.positions(np.flatnonzero(beside(around)[own] & ~around[own]))
         self._tree = KDTree(self.points, balanced_tree=False)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """Of each point from the surface, to about a voxel."""
         return np.asarray(self._tree.query(points)[0])
-
-    @cached_property
-    def depth(self) -> np.ndarray:
-        """The image of each voxel's distance under the surface."""
-        from scipy import ndimage
-
-        grid = self.medium.grid
-        padded = ndimage.distance_transform_edt(np.pad(self.body, 1), grid.spacing)
-        return np.asarray(padded[(slice(1, -1),) * grid.ndim] - min(grid.spacing) / 2)
 
     def onto(self, points: np.ndarray) -> np.ndarray:
         """The points, moved in or out to the surface. The nearest voxel alone would scatter them sideways."""
@@ -57,6 +43,14 @@ class Skin:
             depth, normals = optodes.depths(operator, moved)
             moved = moved + depth[:, None] * normals
         return np.asarray(moved)
+
+
+def air_around(medium: Medium) -> np.ndarray:
+    """The boolean image of the air outside the body, on a grid that has one more voxel at each face."""
+    from scipy import ndimage
+
+    air = ndimage.label(np.pad(~medium.inside, 1, constant_values=True))[0]
+    return np.asarray(air == air.flat[0])
 
 
 def box_around(grid: Grid, points: np.ndarray, margin: float) -> Box:

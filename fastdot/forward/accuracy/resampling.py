@@ -51,11 +51,11 @@ class Body:
             return self.system
         means = [_means(span.stop - span.start, count) for span, count in zip(box, grid.shape, strict=True)]
         mua, musp, absorption = (
-            _along_axes(image[box], means) if isinstance(image, np.ndarray) else image for image in self._images
+            along_axes(image[box], means) if isinstance(image, np.ndarray) else image for image in self._images
         )
         region = None
         if surface:
-            region = _along_axes(surface.distance, [_cubic(self.grid, *each) for each in enumerate(grid.axes)])
+            region = along_axes(surface.distance, [_cubic(self.grid, *each) for each in enumerate(grid.axes)])
         ends = [
             at for span, count in zip(box, self.grid.shape, strict=True) for at in (not span.start, span.stop == count)
         ]
@@ -123,7 +123,7 @@ def _means(old: int, new: int) -> np.ndarray:
     return np.diff(np.clip(ends, 0, new), axis=0) / old
 
 
-def _along_axes(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+def along_axes(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     used = [np.flatnonzero(matrix.any(axis=0)) for matrix in matrices]
     image = image[np.ix_(*used)]
     for matrix, columns in zip(matrices, used, strict=True):  # each pass makes the first axis the last
