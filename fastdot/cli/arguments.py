@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from fastdot import __version__
-from fastdot.cli import commands, coverage, inspection
+from fastdot.cli import commands, coverage, imaging, inspection
 from fastdot.errors import InputError
 from fastdot.io.case.scans import FORMAT_KEYS
 from fastdot.io.case.schema import SCAN, WHOLE
@@ -37,13 +37,14 @@ def parser() -> argparse.ArgumentParser:
     demo, inspect = command(commands.demo), command(inspection.inspect)
     background, simulate = command(commands.background), command(commands.simulate)
     sensitivity, invert, paper = command(coverage.sensitivity), command(commands.invert), command(commands.paper)
-    for sub in (background, simulate, sensitivity, invert):
+    image = command(imaging.image)
+    for sub in (background, simulate, sensitivity, invert, image):
         sub.add_argument("case_file", type=Path, metavar="CASE.toml", help="the case file")
-    for sub in (demo, simulate, sensitivity, invert, paper):
-        default = {demo: "fastdot-demo", paper: "fastdot-paper"}.get(sub)
+    for sub in (demo, simulate, sensitivity, invert, paper, image):
+        default = {demo: "fastdot-demo", paper: "fastdot-paper", image: "fastdot-image"}.get(sub)
         purpose = "the folder to write to" + (f" (default: {default})" if default else "")
         sub.add_argument("--out", type=Path, metavar="DIR", default=default, required=not default, help=purpose)
-    for sub in (simulate, sensitivity, invert):
+    for sub in (simulate, sensitivity, invert, image):
         sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
     simulate.add_argument(
         "--accuracy", type=float, metavar="SHARE", help="the equation's own values to this share, such as 0.02"
@@ -67,8 +68,10 @@ def _add_pair_arguments(sensitivity: argparse.ArgumentParser) -> None:
 
 def _add_scan_arguments(inspect: argparse.ArgumentParser) -> None:
     add = inspect.add_argument
-    add("file", type=Path, metavar="FILE", help="SNIRF, NIRFAST .paa, TOAST++ .fem, a table, or a saved .npz")
+    add("file", type=Path, metavar="FILE", help="SNIRF, .nirs, NIRFAST .paa, TOAST++ .fem, a table, or a saved .npz")
     add("--reference", type=Path, metavar="FILE", help="a scan of the background alone")
+    add("--anatomy", type=Path, metavar="FILE", help="for a recording: a head's labels, as NIfTI")
+    add("--landmarks", type=Path, metavar="FILE", help="for a recording: the head's landmarks, as a table")
     add("--format", choices=FORMAT_KEYS, help="if the file's ending does not tell")
     add("--wavelength", type=float, metavar="NM", help="default: the file's first")
     add("--frequency-mhz", type=float, metavar="MHZ", help="for NIRFAST and TOAST++, which do not store it")

@@ -5,16 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from fastdot import Medium, Probe, forward, storage
 from fastdot.cli import folder, outputs, summaries
 from fastdot.cli.cluster import executor_at
 from fastdot.cli.commands import medium_of
 from fastdot.cli.console import Console
+from fastdot.cli.imaging import setup_of
 from fastdot.errors import InputError
+from fastdot.forward.sensitivity import Jacobian
 from fastdot.io.case import read_case
 
 SYMBOLS = {"mua": r"\mu_a", "musp": r"\mu_s'"}
+_CUTOFF = 1e-9  # of a row's peak: a short pair's faint path in the brain is of interest too
 
 
 def sensitivity(
@@ -28,10 +32,15 @@ def sensitivity(
     frequency_mhz: float | None,
 ) -> bool:
     """Draw a pair's sensitivity and the probe's coverage over the tissue."""
-    case = read_case(case_file)
-    probe, pairs = case.probe, case.pairs
+    case = read_case(case_file, imaging=None)
+    if "recording" in case.tables and not {"probe", "data"} & set(case.tables):
+        _, recording, media, names, read = setup_of(case)
+        probe, pairs, (nm, medium) = recording.probe, recording.pairs, next(iter(media.items()))
+    else:
+        case = read_case(case_file)
+        probe, pairs, names, nm = case.probe, case.pairs, case.tissue_names, case.wavelength  # type: ignore[assignment]
+        medium, read = medium_of(case, probe), case.files("medium", "probe" if "probe" in case.tables else "data")
     detector, source = _chosen(probe, pairs, detector, source)
-    medium, read = medium_of(case, probe), case.files("medium", "probe" if "probe" in case.tables else "data")
     folder.check(out, outputs.SENSITIVITY_FILES, read)
     frequency = probe.frequencies_mhz[0] if frequency_mhz is None else frequency_mhz
     one = np.zeros_like(pairs)
@@ -42,13 +51,14 @@ def sensitivity(
         console.note(f"Solving for the optodes of {pairs.sum()} pairs.")
         whole = forward.sensitivity(medium, steady, pairs=pairs, executor=executor)
         coverage = -(whole.H @ np.ones(whole.shape[0])).real.reshape(pair.shape) / whole.shape[0]
+        paths = _paths(whole, medium, probe, pairs, names)
 
     lines = [
         f"Pair: source {source} and detector {detector}, {probe.distances[detector, source]:.1f} mm apart, "
         f"at {frequency:g} MHz",
-        f"d ln(amplitude) / d {of}: {_by_tissue(pair.real, medium, case.tissue_names)}",
-        f"Mean path of the light in {pairs.sum()} pairs: {_by_tissue(coverage, medium, case.tissue_names)}",
-        summaries.of_inputs(read, case.wavelength),
+        f"d ln(amplitude) / d {of}: {_by_tissue(pair.real, medium, names)}",
+        f"Mean path of the light in {pairs.sum()} pairs: {_by_tissue(coverage, medium, names)}",
+        summaries.of_inputs(read, nm),
     ]
     summary = "\n".join(lines)
     label = rf"pair: $|\partial \ln\,$amplitude$\,/\,\partial {SYMBOLS[of]}|$ (mm)"
@@ -56,8 +66,11 @@ def sensitivity(
     with folder.replacing(out, outputs.SENSITIVITY_FILES, console.note) as new:
         outputs.write_images(new, {"amplitude": pair.real, "phase": pair.imag, "coverage": coverage}, medium.grid)
         _draw(new / "sensitivity.png", medium, probe, maps)
+        outputs.write_columns(new / "paths.csv", paths)
         outputs.write_text(new / "summary.txt", summary + "\n")
-    console.say(f"{summary}\nWritten to {out}. The picture is {out / 'sensitivity.png'}.")
+    console.say(
+        f"{summary}\nWritten to {out}. The picture is {out / 'sensitivity.png'}, and each pair's path is in paths.csv."
+    )
     return True
 
 
@@ -73,6 +86,29 @@ def _chosen(probe: Probe, pairs: np.ndarray, detector: int | None, source: int |
                 raise InputError(f"{name} {index} is in no pair that is used. Name both --source and --detector.")
     detector, source = np.argwhere(fitting)[np.argsort(probe.distances[fitting], kind="stable")[fitting.sum() // 2]]
     return int(detector), int(source)
+
+
+def _paths(
+    whole: Jacobian, medium: Medium, probe: Probe, pairs: np.ndarray, names: Mapping[int, str]
+) -> dict[str, np.ndarray]:
+    """The columns of a table of each pair's mean path in mm, in all and in each tissue."""
+    voxels = np.flatnonzero(medium.inside)
+    labels, columns = np.unique(
+        0 * voxels if medium.labels is None else medium.labels.take(voxels), return_inverse=True
+    )
+    onto = sparse.csr_array((np.ones(len(voxels)), (voxels, columns)), (medium.grid.size, len(labels)))
+    parts = -sparse.csr_array(whole.matrix(onto, cutoff=_CUTOFF)).toarray()
+    detector, source = np.nonzero(pairs)
+    table = {
+        "source": source,
+        "detector": detector,
+        "distance_mm": probe.distances[pairs],
+        "path_mm": parts.sum(axis=1),
+    }
+    for label, part in zip(labels.tolist(), parts.T, strict=True) if medium.labels is not None else ():
+        heading = f"path_in_{names[label]}_mm"
+        table[heading] = table.get(heading, 0) + part
+    return table
 
 
 def _draw(path: Path, medium: Medium, probe: Probe, maps: list[tuple[np.ndarray, str, np.ndarray]]) -> None:

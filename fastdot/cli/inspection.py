@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import fastdot as fd
-from fastdot.cli import summaries
+from fastdot.cli import recordings, summaries
 from fastdot.cli.console import Console
 from fastdot.io.case import scans, syntax, timed
 from fastdot.io.case.starter import guess_tissue
@@ -16,17 +16,51 @@ _SEVERAL = 'For haemoglobin and its saturation, set wavelength = "all" under [da
 _TIMED = "For curves, [data] takes response (a file of the instrument's response), frequencies_mhz and drift."
 
 
-def inspect(console: Console, reference: Path | None, **given: Any) -> bool:
+def inspect(
+    console: Console, reference: Path | None, anatomy: Path | None, landmarks: Path | None, **given: Any
+) -> bool:
     """Say what a data file holds, and print a starter case file for it."""
     scan = {key: value for key, value in given.items() if value is not None}
-    name = scans.format_of(scan)
-    if name == "fastdot" and isinstance(stored := fd.load(scan["file"]), fd.Result):
-        console.say(summaries.of_result(stored))
-        return True
+    recording, comments = recordings.recording_in(scan)
+    if recording is None and scans.format_of(scan) == "fastdot":
+        if isinstance(stored := fd.load(scan["file"]), fd.Result):
+            console.say(summaries.of_result(stored))
+            return True
+        if isinstance(stored, fd.Series):
+            console.say(f"Images of haemoglobin, which fastdot.load reads, from\n{stored.recording}")
+            return True
+    if recording is None and (anatomy or landmarks):
+        raise fd.InputError(
+            f"--anatomy and --landmarks are for a recording, and {scan['file']} is none. {''.join(comments)}"
+        )
 
+    tables: dict[str, Any] = {}
+    for_image = recording is not None and bool(anatomy or (recordings.is_task(recording) and not reference))
+    if not (recording and for_image and (anatomy or recordings.is_digitized(recording))):
+        try:
+            lines, tables = _of_scan(scan, reference)
+        except fd.InputError:  # optical density, or a file too large to be read at once, is a recording all the same
+            if recording is None or reference or set(scan) - {"file", *recordings.READING}:
+                raise
+            for_image = True
+        else:
+            comments += ["", "`fastdot invert` takes the average over time, which has no time course:"] * bool(comments)
+            comments += lines
+    if recording and for_image:
+        lines, own = recordings.starter(recording, scan, anatomy, landmarks)
+        comments[2:2] = ["", *lines]
+        tables = own | tables
+    heading = "\n".join(f"# {line}".rstrip() for line in "\n".join(comments).split("\n"))
+    console.say_file(f"{heading}\n\n{syntax.dumps(tables, Path()).rstrip()}")
+    return True
+
+
+def _of_scan(scan: dict[str, Any], reference: Path | None) -> tuple[list[str], dict[str, Any]]:
+    """The comments and the tables of a case file for `fastdot invert`."""
+    name = scans.format_of(scan)
     wavelengths = scans.wavelengths_of(scan)
     assumed = _assumptions(scan, name, wavelengths)
-    scan |= assumed
+    scan = scan | assumed
     if name in scans.MESH_ENDINGS:
         scan["mesh"] = scans.mesh_of(scan)
     data, curves = scans.read_scan(scan), _curves(scan, name)
@@ -72,9 +106,7 @@ def inspect(console: Console, reference: Path | None, **given: Any) -> bool:
         "source_width and detector_width give the optodes' sizes, as standard deviations in mm.",
         'Under [invert], unknown may list what to fit: "shape", "scattering", "bulk", "uneven", "gains".',
     ]
-    heading = "\n".join(f"# {line}".rstrip() for line in "\n".join(comments).split("\n"))
-    console.say_file(f"{heading}\n\n{syntax.dumps(tables, Path()).rstrip()}")
-    return True
+    return comments, tables
 
 
 def _curves(scan: scans.Scan, name: str) -> fd.Curves | None:

@@ -1,9 +1,11 @@
 """The files that the commands write."""
 
+import csv
 import re
 from collections.abc import Collection, Iterable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +24,16 @@ PICTURES = ("image.png", "view.png", "convergence.png", "fit.png")
 RESULT_FILES = ("result.npz", "summary.txt", *_images("image", "musp", "probability"), *PICTURES, RECORD)
 SIMULATION_FILES: tuple[str, ...] = ("data.npz", "data.csv", "data.png", "invert.toml", "summary.txt", RECORD)
 SIMULATION_FILES += tuple(_images("truth", "truth_musp"))
-SENSITIVITY_FILES = ("sensitivity.png", "summary.txt", *_images("amplitude", "phase", "coverage"), RECORD)
+IMAGING_FILES: tuple[str, ...] = (
+    "series.npz",
+    "image.png",
+    "channels.png",
+    "channels.csv",
+    "course.csv",
+    "summary.txt",
+)
+IMAGING_FILES += (*_images("hbo", "hbr", "hbt"), RECORD)
+SENSITIVITY_FILES = ("sensitivity.png", "paths.csv", "summary.txt", *_images("amplitude", "phase", "coverage"), RECORD)
 # Those that a run at several wavelengths writes for each of them, and those of its chromophores.
 _OWN_RESULTS = ("result.npz", "image.png", "fit.png", *_images("image", "musp"))
 _OWN_SIMULATIONS = ("data.npz", "data.csv", "data.png", *_images("truth", "truth_musp"))
@@ -76,6 +87,14 @@ def write_simulation(out: Path, data: Measurements | Curves, tissue: Medium, nm:
 def write_text(path: Path, text: str) -> None:
     with storage.replacing(path) as scratch:
         scratch.write_text(printable(text), encoding="utf-8")
+
+
+def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """A table with a header."""
+    with storage.replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        rows = zip(*columns.values(), strict=True)
+        cells = ([f"{cell:.8g}" if isinstance(cell, float | np.floating) else cell for cell in row] for row in rows)
+        csv.writer(file, lineterminator="\n").writerows([list(columns), *cells])
 
 
 def write_images(out: Path, images: Mapping[str, np.ndarray], grid: Grid) -> None:

@@ -56,14 +56,14 @@ def sensitivity(
 class Jacobian(LinearOperator):
     """What `sensitivity` returns: a complex `LinearOperator` with `matrix`, `toarray` and `image`."""
 
-    def __init__(self, system: System, probe: Probe, pairs: np.ndarray, of: str) -> None:
+    def __init__(self, system: System, probe: Probe, pairs: np.ndarray, of: str, *, single: bool = False) -> None:
         operator, frequencies = system.operator, probe.frequencies_mhz.tolist()
         self._grid, self._pairs, self._modulated = operator.medium.grid, pairs, probe.frequencies_mhz > 0
         super().__init__(complex, (len(frequencies) * int(pairs.sum()), self._grid.size))
         self._used = used = Used.of(operator, probe, pairs)
         voxels = np.flatnonzero(operator.covered)
         double = 8 * len(voxels) * sum(used.pairs.shape) * int(np.sum(1 + self._modulated))
-        single = double > _DOUBLE_BYTES
+        single |= double > _DOUBLE_BYTES
         needed = memory.simulation_bytes(self._grid, probe) + double / (1 + single) + _SITE_BYTES * len(voxels)
         memory.require(needed, "the sensitivity", self._grid, ", or fewer pairs or frequencies at a time")
         sides = ((used.detectors, used.sources, used.pairs.T), (used.sources, used.detectors, used.pairs))

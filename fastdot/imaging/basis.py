@@ -1,5 +1,6 @@
 """Images as multilinear functions on a lattice of nodes, and the channels' sensitivity to each node."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from fastdot.forward import memory
 from fastdot.forward.accuracy.crops import Crops
 from fastdot.forward.accuracy.resampling import along_axes
 from fastdot.forward.matrix import smaller_indices
 from fastdot.forward.optodes import Points
-from fastdot.forward.sensitivity import sensitivity
+from fastdot.forward.sensitivity import Jacobian
+from fastdot.forward.simulate import checked_system
+from fastdot.forward.surface import Surface
 from fastdot.imaging.skin import cropped
 from fastdot.problem import Grid, Medium, Probe
 from fastdot.solvers.threads import runs
@@ -61,23 +65,38 @@ class Basis:
         axes = zip(self.grid.axes, self.nodes.axes, self.nodes.spacing, strict=True)
         return [np.maximum(1 - abs(voxels[:, None] - nodes) / pitch, 0) for voxels, nodes, pitch in axes]
 
-    def rows(self, medium: Medium, probe: Probe, pairs: np.ndarray, executor: Executor | None) -> sparse.csr_array:
-        """d(density)/d(μa at a node) in mm, as [channel, node]. Neighbouring pairs are solved on their own tissue."""
-        mua, musp = medium.bulk
-        reach = _REACH / max(np.sqrt(3 * mua * (mua + musp)), 1e-3)
+    def rows(
+        self, media: Sequence[Medium], probe: Probe, pairs: np.ndarray, executor: Executor | None
+    ) -> list[sparse.csr_array]:
+        """d(density)/d(μa at a node) in mm, as [channel, node], for each of some media of one region.
+
+        Neighbouring pairs are solved together, on the tissue that their light reaches.
+        """
+        fading = min(np.sqrt(3 * mua * (mua + musp)) for mua, musp in (medium.bulk for medium in media))
         optodes, listed = (Points.single(probe.sources), Points.single(probe.detectors)), np.flatnonzero(pairs)
-        crops = Crops.of(self.grid, optodes, pairs, np.full(len(listed), reach))
-        groups, blocks = [np.sort(each) for each in crops.groups(np.arange(len(listed)), np.inf)], []
+        margins, everyone = np.full(len(listed), _REACH / max(fading, 1e-3)), np.arange(len(listed))
+        box = Crops.of(self.grid, optodes, pairs, margins).box(everyone)
+        media = [cropped(medium, box) for medium in media]
+        crops, surface = Crops.of(media[0].grid, optodes, pairs, margins), Surface.of(media[0])
+        groups, blocks = [np.sort(each) for each in crops.groups(everyone, np.inf)], []
         for group in groups:
-            part, some = cropped(medium, crops.box(group)), np.zeros_like(pairs)
+            parts, some = [cropped(medium, crops.box(group), surface) for medium in media], np.zeros_like(pairs)
             some.flat[listed[group]] = True
-            jacobian = sensitivity(part, probe, pairs=some, executor=executor)
-            blocks.append(sparse.csr_array(-jacobian.matrix(self._onto(part), cutoff=_CUTOFF)))
-            del jacobian  # its fields, before the next group's are made
-        return sparse.csr_array(sparse.vstack(blocks, format="csr")[np.argsort(np.concatenate(groups))])
+            onto = self._onto(parts[0])
+            blocks.append([_rows(part, probe, some, onto, executor) for part in parts])
+        order = np.argsort(np.concatenate(groups))
+        return [sparse.csr_array(sparse.vstack(each, format="csr")[order]) for each in zip(*blocks, strict=True)]
 
     def _onto(self, part: Medium) -> sparse.csr_array:
         inside = part.inside.ravel()
         rows = self.at(part.grid.positions(np.flatnonzero(inside)))
         pointers = rows.indptr[np.r_[0, np.cumsum(inside)]]
         return sparse.csr_array((rows.data, rows.indices, pointers), (part.grid.size, self.nodes.size))
+
+
+def _rows(
+    medium: Medium, probe: Probe, pairs: np.ndarray, onto: sparse.csr_array, executor: Executor | None
+) -> sparse.csr_array:
+    memory.require(memory.simulation_bytes(medium.grid, probe), "the sensitivity", medium.grid)
+    system = checked_system(medium, probe, pairs, solver="auto", executor=executor)
+    return sparse.csr_array(-Jacobian(system, probe, pairs, "mua", single=True).matrix(onto, cutoff=_CUTOFF))

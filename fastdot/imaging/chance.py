@@ -33,7 +33,7 @@ def random_means(average: Recording, start: float, end: float, channels: np.ndar
     for wavelength in range(out.shape[1]):
         for block in frames.column_blocks(len(times), len(channels)):
             values = frames.bridged(times, whole.density[:, wavelength, channels[block]])
-            out[:, wavelength, block] = excess * (reading[:, 1:] @ np.cumsum(values, axis=0))
+            out[:, wavelength, block] = excess * (reading[:, 1:] @ np.cumsum(values, axis=0, dtype=float))
     return out
 
 

@@ -49,9 +49,9 @@ def reconstruct(
     pairs = np.zeros_like(recording.pairs)
     pairs.flat[np.flatnonzero(recording.pairs)[channels]] = True
 
-    basis = Basis(grid)
-    solved = {medium: basis.rows(medium, recording.probe, pairs, executor) for medium in dict.fromkeys(own)}
-    rows = [solved[medium] for medium in own]
+    basis, distinct = Basis(grid), list(dict.fromkeys(own))
+    solved = basis.rows(distinct, recording.probe, pairs, executor)
+    rows = [solved[distinct.index(medium)] for medium in own]
     strength = basis.image(np.sqrt(sum(each.power(2).sum(axis=0) for each in rows)))
     seen = inside & (strength > _FAINTEST * strength.max())
     if not (seen & brain).any():

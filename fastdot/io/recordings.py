@@ -28,7 +28,7 @@ def read_recording(
 ) -> Recording:
     """Every frame of a SNIRF file of raw intensity or of optical density, of a .nirs file, or of a saved recording.
 
-    `landmarks` replace the file's: a dict, a table, or another SNIRF file of the same session. `length_unit` overrides
+    `landmarks` replace the file's: a dict, a table, or another SNIRF file of the same cap. `length_unit` overrides
     the file's. `run` and `block` choose SNIRF's /nirs<run>/data<block>.
     """
     start = read_bytes(path, 6)

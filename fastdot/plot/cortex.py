@@ -74,7 +74,8 @@ def cortex_figure(
         else:
             _orient(axes, turned, landmarks, middle)
     _draw_courses(panels["time"], shown)
-    figure.legend(handles=axes.lines[:3], loc="outside lower center", ncols=3, frameon=False)
+    keys = [*axes.lines[:3], *panels["time"].get_legend_handles_labels()[0]]
+    figure.legend(handles=keys, loc="outside lower center", ncols=8, frameon=False)
     figure.suptitle(shown.verdict, color="#b00020" if shown.doubted else "black")
     return figure
 
@@ -136,9 +137,10 @@ def _paint(
 
 
 def _orient(axes: Axes, turned: np.ndarray, landmarks: Mapping[str, np.ndarray], middle: np.ndarray) -> None:
-    """The grid's axes in a corner, and the landmarks that are not behind the brain."""
+    """Two of the grid's axes in a corner, and the landmarks that are not behind the brain."""
     axes.set_axis_off()
-    for name, direction in zip("xyz", turned[:2].T, strict=True):
+    for axis in np.argsort(abs(turned[2]))[:2]:
+        name, direction = "xyz"[axis], turned[:2, axis]
         arrow = {"arrowstyle": "<-", "color": "0.35", "shrinkB": 0}
         at = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center", "va": "center"}
         axes.annotate(name, (0.04, 0.04), 30 * direction, arrowprops=arrow, size=9, color="0.35", **at)
@@ -151,7 +153,7 @@ def _orient(axes: Axes, turned: np.ndarray, landmarks: Mapping[str, np.ndarray],
 
 
 def _draw_courses(axes: Axes, shown: Activation) -> None:
-    axes.axvspan(*shown.span, color="0.92", label="shown above")
+    axes.axvspan(*shown.span, color="0.92", label="span of the images")
     axes.axhline(0, color="0.6", lw=0.6)
     for name, course in shown.courses.items():
         axes.plot(shown.times, course, color=COLOURS[name], lw=1.8 if len(course) < 1000 else 0.8, label=name)
@@ -159,5 +161,4 @@ def _draw_courses(axes: Axes, shown: Activation) -> None:
     place = ", ".join(f"{x:.0f}" for x in shown.peaks[0].round() + 0.0)
     axes.set(xlabel="time (s)", ylabel="change (µM)", title=f"Around ({place}) mm")
     axes.set_xlim(shown.times[0], max(shown.times[-1], shown.times[0] + 1e-3))
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes.spines[["top", "right"]].set_visible(False)

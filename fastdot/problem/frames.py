@@ -46,8 +46,8 @@ def clear_of(gaps: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarr
 
 
 def bridged(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A copy in double precision, with straight lines in place of NaN. A column of nothing else stays so."""
-    out = np.array(values, float, order="F")
+    """A copy with straight lines in place of NaN. A column of nothing else stays so."""
+    out = np.array(values, order="F")
     missing = np.isnan(out)
     for column in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
         lost = missing[:, column]
@@ -81,8 +81,12 @@ def band_passed(times: np.ndarray, values: np.ndarray, low_hz: float, high_hz: f
     if low_hz:
         gain *= 1 - 1 / (1 + (hz / low_hz) ** (2 * _ORDER))
         ramp = even - even.mean()  # a drift would have a corner where it is mirrored
-        values = (values.T - np.outer(ramp @ values / (ramp @ ramp or 1), ramp)).T
-    out = np.asarray(fft.idct(fft.dct(values.T) * gain).T)
+        ramp = (ramp / (np.linalg.norm(ramp) or 1)).astype(values.dtype)
+        drift = np.outer(-ramp @ values, ramp)
+        values = np.add(drift, values.T, out=drift).T
+    waves = fft.dct(values.T)
+    waves *= gain.astype(waves.dtype)
+    out = np.asarray(fft.idct(waves, overwrite_x=True).T)
     return np.asarray(interpolation(even, clock) @ out) if uneven else out
 
 

@@ -304,13 +304,38 @@ class Case:
             raise InputError(f"{self.path}: {place}: {error}") from error
 
 
-def read_case(path: storage.PathLike) -> Case:
-    """Read a case file and check its tables, keys and types. Paths in it are relative to its folder."""
+def _check_imaging(tables: Mapping[str, Any]) -> None:
+    """The head is a model, or labels with their tissues, or else the [medium]."""
+    if "recording" not in tables:
+        raise InputError("the table [recording] is missing: `fastdot inspect FILE` writes a case file that has it")
+    head = tables.get("head", {})
+    if "model" in head and (extra := sorted({"labels", "tissues"} & set(head))):
+        raise InputError(f"[head] has model and {extra[0]}: keep one")
+    if {"labels", "tissues"} & set(head):
+        require_keys(head, ("labels", "tissues"), "[head]")
+    elif "model" not in head and ("medium" not in tables or "spacing" in head):
+        raise InputError('[head] needs model = "ellipsoid" or "slab", or labels and tissues. Or give a [medium].')
+    if "tissue" in tables and {"model", "labels"} & set(head):
+        raise InputError("[[tissue]] gives values for the labels of [medium], so [head] may have only landmarks")
+
+
+def read_case(path: storage.PathLike, *, imaging: bool | None = False) -> Case:
+    """Read a case file and check its tables, keys and types. Paths in it are relative to its folder.
+
+    A case for `imaging` has a [recording], and any other a [medium]. With None, it may be either.
+    """
     file = storage.as_path(path)
     document = syntax.parse(file)
     try:
         tables = checked(document, schema.CASE, "", file.parent)
-        labels.check_form(tables)
+        if imaging or (imaging is None and "recording" in tables):
+            _check_imaging(tables)
+        elif "medium" not in tables:
+            raise InputError(
+                "the table [medium] is missing" + ". A recording is for `fastdot image`." * ("recording" in tables)
+            )
+        if "medium" in tables:
+            labels.check_form(tables)
         if "probe" in tables and "times_ns" not in tables["probe"]:
             require_keys(tables["probe"], ["frequencies_mhz"], "[probe]")
         elif "frequencies_mhz" in tables.get("probe", {}):

@@ -92,6 +92,7 @@ def _choice(*words: str) -> Kind:
 NUMBER = Kind("a number", lambda value: type(value) in (int, float))
 WHOLE = Kind("a whole number", lambda value: type(value) is int)
 FLAG = Kind("true or false", lambda value: isinstance(value, bool))
+OFF = Kind("false", lambda value: value is False)
 TEXT = Kind("text in quotes", lambda value: isinstance(value, str) and bool(value.strip()))
 FILE = Kind("a file's name in quotes", lambda value: TEXT.accepts(value) and "\0" not in value, is_path=True)
 RESULT = Kind("a result's .npz file", lambda value: FILE.accepts(value) and value.endswith(".npz"), True)
@@ -199,8 +200,38 @@ TABLES = {
             "checkpoint": (FILE,),
         }
     ),
+    "recording": Table(
+        {
+            "file": (FILE,),
+            "landmarks": (FILE,),
+            "length_unit": (TEXT,),
+            "run": (WHOLE,),
+            "block": (WHOLE,),
+            "band_hz": (NUMBERS, OFF),
+            "max_distance": (NUMBER, OFF),
+            "min_snr": (NUMBER, OFF),
+            "drop_saturated": (FLAG,),
+            "short_distance": (NUMBER, OFF),
+            "event": (TEXT, WHOLE, OFF),
+            "start_s": (NUMBER,),
+            "end_s": (NUMBER,),
+        },
+        required=("file",),
+    ),
+    "head": Table(
+        {
+            "model": (_choice("ellipsoid", "slab"),),
+            "labels": (FILE,),
+            "tissues": (TEXTS,),
+            "spacing": (NUMBER,),
+            "landmarks": (FILE,),
+        }
+    ),
+    "image": Table(
+        {"start_s": (NUMBER,), "end_s": (NUMBER,), "brain": (WHOLES,), "regularization": (NUMBER,), "seed": (WHOLE,)}
+    ),
     "unmix": Table({"solve_for": (NAMES,), "known": (AMOUNTS,)}),
     "spectrum": Table({"name": (NAME,), "mua": (FILE, MUSP[1])}, required=("name", "mua"), repeated=True),
     "dask": Table({"scheduler": (TEXT,)}, ("scheduler",)),
 }
-CASE = Table({name: (table,) for name, table in TABLES.items()}, required=("medium",))
+CASE = Table({name: (table,) for name, table in TABLES.items()})

@@ -45,6 +45,13 @@ def read_snirf_recording(path: PathLike, run: int | None, block: int | None, len
     return recording
 
 
+def has_frames(path: PathLike) -> bool:
+    """Whether some block of the file has several times."""
+    with hdf5.opened(path, KIND) as root:
+        runs = map(root.group, root.numbered("nirs").values())
+        return any(np.prod(run.group(name).shape("time")) > 1 for run in runs for name in run.numbered("data").values())
+
+
 def read_snirf_landmarks(path: PathLike) -> dict[str, np.ndarray]:
     """Those of the file's first run, in mm."""
     with hdf5.opened(path, KIND) as root:
