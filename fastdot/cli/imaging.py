@@ -12,7 +12,7 @@ from fastdot.cli import folder, outputs, recordings, summaries
 from fastdot.cli.cluster import executor_at
 from fastdot.cli.commands import medium_of
 from fastdot.cli.console import Console
-from fastdot.imaging import chance
+from fastdot.imaging.chance import DRAWS
 from fastdot.imaging.series import LEVEL, NAMES
 from fastdot.io.case import Case, read_case
 
@@ -67,13 +67,17 @@ def setup_of(case: Case) -> Setup:
     table, head = case.tables["recording"], case.tables.get("head", {})
     with case.within("[recording]"):
         raw = fd.io.read_recording(table["file"], **{key: table[key] for key in _READING if key in table})
-        steps = {key: table[key] for key in _CLEANING if key in table}
-        recording = raw.cleaned(**{key: None if value is False else value for key, value in steps.items()})
+        steps: dict[str, Any] = {key: None if table[key] is False else table[key] for key in _CLEANING if key in table}
+        recording = raw.cleaned(**steps)
     landmarks, tissues = head.get("landmarks"), case.tissue_names
     if {"model", "labels"} & set(head):
         with case.within("[head]"):
             built = _head(head, recording)
-            media, tissues, landmarks = built.media(raw.wavelengths_nm), built.tissues, landmarks or built.landmarks
+            media, tissues, landmarks = (
+                built.media(raw.wavelengths_nm),
+                dict(built.tissues),
+                landmarks or built.landmarks,
+            )
     else:
         at = {nm: Case(case.path, case.tables, nm) for nm in raw.wavelengths_nm.tolist()}
         media = {nm: medium_of(each, raw.probe) for nm, each in at.items()}
@@ -127,11 +131,11 @@ def _findings(
         return [
             *lines,
             f"Nothing stands out from chance. The largest change is {first.z:.1f} times what random onsets give there, "
-            f"and {first.p:.0%} of sets of random onsets do as much somewhere (p = {first.p:.3g}; a peak needs {LEVEL}).",
+            f"and {first.p:.0%} of such sets do as much somewhere (p = {first.p:.3g}, where a peak needs {LEVEL}).",
         ]
     lines += [
         f"Peak: {described(peak)}. It stands out: {peak.z:.1f} times what random onsets give there, and "
-        f"{round((peak.p or 0) * (chance.DRAWS + 1)) - 1} of {chance.DRAWS} sets do as much anywhere (p = {peak.p:.3g})."
+        f"{round((peak.p or 0) * (DRAWS + 1)) - 1} of {DRAWS} such sets do as much anywhere (p = {peak.p:.3g})."
         for peak in peaks
     ]
     if (outside := np.nanmax(abs(images["hbo"][~series.brain]), initial=0)) > abs(first.value):

@@ -59,7 +59,7 @@ def starter(
     comments = [
         "Save this as a case file in the current folder, run `fastdot image` on it, and check what is guessed:",
         *(f"- {guess}" for guess in guesses),
-        "Under [recording], start_s and end_s bound a trial; band_hz, max_distance, min_snr and short_distance clean it.",
+        "Under [recording], start_s and end_s bound a trial; band_hz, max_distance and min_snr set the cleaning.",
         "Under [image], start_s and end_s are the span that is drawn.",
     ]
     return comments, {"recording": table, "head": head | {"spacing": 2.0}}

@@ -63,7 +63,7 @@ class Bricks:
             kernels.large_entries(
                 *fields, self.table, self.voxels, edges, live, (detector, source, factors, least), out
             )
-            return _compact(*out, len(least))
+            return _compact(out[0], out[1], out[2], len(least))
 
         def bounds(slab: slice) -> np.ndarray:
             return np.asarray(z[slab].take(detector, 1) * y[slab].take(source, 1) * abs(factors))

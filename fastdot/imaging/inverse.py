@@ -76,7 +76,7 @@ def channel_noise(recording: Recording, density: np.ndarray, channels: np.ndarra
 
     `density` is that of these channels, with no NaN.
     """
-    error = recording.trials and recording.trials.error
+    error = recording.trials.error if recording.trials else None
     own = frames.roughness(recording.times_s, density) if error is None else error[:, channels]
     variance = np.mean(own**2, axis=0)
     signal = np.mean(np.square(density[:: -(-len(density) // _SAMPLED)], dtype=float), axis=(0, 1)) - variance

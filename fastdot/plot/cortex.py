@@ -1,7 +1,7 @@
 """Images on the brain's surface, as it is seen from the probe, beside their course in time."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -111,10 +111,10 @@ def _cast(brain: np.ndarray, first: np.ndarray, spacing: np.ndarray, voxels: np.
     slopes = [ndimage.map_coordinates(slope, places, order=1) for slope in np.gradient(smooth, *spacing)]
     lit = np.clip(-_unit(np.transpose(slopes)) @ (_unit(np.array([-0.3, 0.4, 1])) @ axes), 0, 1).reshape(x.shape)
     # Sulci lie lower than what is around them, and are darker.
-    heights = heights.reshape(x.shape)
-    there = ~np.isnan(heights)
-    around, share = (ndimage.gaussian_filter(each, 4 / pixel) for each in (np.nan_to_num(heights), there * 1.0))
-    sunk = np.clip((around / np.maximum(share, 1e-9) - heights) / 8, 0, 0.45)
+    relief = heights.reshape(x.shape)
+    there = ~np.isnan(relief)
+    around, share = (ndimage.gaussian_filter(each, 4 / pixel) for each in (np.nan_to_num(relief), there * 1.0))
+    sunk = np.clip((around / np.maximum(share, 1e-9) - relief) / 8, 0, 0.45)
     return _View(axes, (low[0], x.max(), low[1], y.max()), hits.reshape(*x.shape, 3), (0.4 + 0.6 * lit) * (1 - sunk))
 
 
@@ -142,12 +142,18 @@ def _orient(axes: Axes, turned: np.ndarray, landmarks: Mapping[str, np.ndarray],
     for axis in np.argsort(abs(turned[2]))[:2]:
         name, direction = "xyz"[axis], turned[:2, axis]
         arrow = {"arrowstyle": "<-", "color": "0.35", "shrinkB": 0}
-        at = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center", "va": "center"}
+        at: dict[str, Any] = {
+            "xycoords": "axes fraction",
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "center",
+        }
         axes.annotate(name, (0.04, 0.04), 30 * direction, arrowprops=arrow, size=9, color="0.35", **at)
     for name, place in landmarks.items() if len(landmarks) <= MOST_LANDMARKS else ():
         if len(place) == 3 and _unit(place - middle) @ turned[2] > -0.5:
-            axes.text(*turned[:2] @ place, name, ha="center", va="center", size=9, color="#1b6e3c", weight="bold")
-            axes.update_datalim([turned[:2] @ place])
+            x, y = turned[:2] @ place
+            axes.text(x, y, name, ha="center", va="center", size=9, color="#1b6e3c", weight="bold")
+            axes.update_datalim([(x, y)])
     axes.use_sticky_edges = False
     axes.margins(0.04)
 

@@ -37,7 +37,7 @@ class Registration:
         errors, moved = self.landmark_errors, [mm for mm in self.moved if not np.isnan(mm)]
         steps = f"optodes moved {min(moved):.1f} to {max(moved):.1f} mm onto the surface"
         if not errors:
-            return f"No landmarks were used; {steps}."
+            return f"No landmarks were used; {steps if max(moved) >= 0.05 else 'the optodes lay on the surface'}."
         names, worst = ", ".join(errors) if len(errors) < 9 else f"{len(errors)} landmarks", max(errors, key=errors.get)  # type: ignore[arg-type]
         return (
             f"Registered by {names}, which disagree by {np.sqrt(np.mean(np.square(list(errors.values())))):.1f} mm RMS "
