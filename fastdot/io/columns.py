@@ -11,6 +11,8 @@ from fastdot.io.readings import first_repeat
 from fastdot.problem import Recording, frames
 from fastdot.problem.recording import frozen
 
+_HEADS = 50.0, 500.0  # mm across the smallest and the largest
+
 
 class Columns(NamedTuple):
     """For each column: its source and its detector, counted from 0, and its wavelength in nm."""
@@ -59,4 +61,18 @@ def assembled(
         done += len(values)
     if is_light:
         table += np.log(np.where(count > 0, total, np.nan) / np.maximum(count, 1) / level).astype(table.dtype)
-    return Recording(*optodes, wavelengths, times, pairs, frozen(density), **more)
+    landmarks = _beside(np.concatenate(optodes), more.pop("landmarks", None) or {})
+    return Recording(*optodes, wavelengths, times, pairs, frozen(density), landmarks=landmarks, **more)
+
+
+def _beside(optodes: np.ndarray, landmarks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """MNE 1.13 divides a file's landmarks by the factor that it should multiply them by, and writes them so.
+
+    Those of a file in cm are then 1e4 times too far apart, and in mm 1e6 times: kilometres, beside optodes that are not.
+    """
+    if len(landmarks) > 1 and np.ptp(optodes, axis=0).max() < _HEADS[1]:
+        size = np.linalg.norm(np.ptp(list(landmarks.values()), axis=0))
+        for factor in (1e4, 1e6):
+            if _HEADS[0] < size / factor < _HEADS[1]:
+                return {name: place / factor for name, place in landmarks.items()}
+    return landmarks
