@@ -13,6 +13,7 @@ from fastdot.cli.cluster import executor_at
 from fastdot.cli.commands import medium_of
 from fastdot.cli.console import Console
 from fastdot.imaging.chance import DRAWS
+from fastdot.imaging.inverse import DECISIVE
 from fastdot.imaging.series import LEVEL, NAMES
 from fastdot.io.case import Case, read_case
 
@@ -140,6 +141,8 @@ def _findings(
     ]
     if (outside := np.nanmax(abs(images["hbo"][~series.brain]), initial=0)) > abs(first.value):
         lines.append(f"HbO changes more outside the brain, by up to {outside:.2g} µM: the response may be the scalp's.")
+    elif series.depth_evidence < DECISIVE:
+        lines.append("These channels do not tell the brain from the scalp over it, so the depth is assumed.")
     return lines
 
 

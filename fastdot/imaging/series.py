@@ -72,6 +72,11 @@ class Series:
         """λ, as a share of the mean eigenvalue of A P Aᵀ."""
         return self.inverse.regularization
 
+    @property
+    def depth_evidence(self) -> float:
+        """The log Bayes factor for changes in the brain against changes over it. Within ±3 the channels do not tell."""
+        return self.inverse.depth_evidence
+
     def image(self, name: str, start_s: float, end_s: float) -> np.ndarray:
         """The change of "hbo", "hbr" or "hbt" in µM, as the mean over these times. It is NaN where nothing is seen."""
         mean = self._density[self._frames(start_s, end_s)].mean(axis=0, dtype=float)
@@ -175,6 +180,7 @@ class Series:
         grid, inverse, backs = self.grid, self.inverse, sparse.vstack(self.inverse.backs, format="csr")
         fields = {"grid": [grid.shape, grid.spacing, grid.origin], "regularization": inverse.regularization}
         fields |= {"channels": self.channels, "seen": np.packbits(self.seen), "brain": np.packbits(self.brain)}
+        fields |= {"depth_evidence": inverse.depth_evidence}
         fields |= {"gains": inverse.gains, "mixing": inverse.mixing, "nodes": self._basis.nodes.shape}
         fields |= {name: getattr(backs, name) for name in ("data", "indices", "indptr")}
         storage.write(path, "series", self.recording.to_fields() | fields)
@@ -190,7 +196,7 @@ class Series:
         backs.check_format()
         each = [backs[k * count : (k + 1) * count] for k in range(wavelengths)]
         seen, brain = (np.unpackbits(fields[name])[: grid.size].reshape(grid.shape) == 1 for name in ("seen", "brain"))
-        inverse = Inverse(each, fields["gains"], fields["mixing"], fields["regularization"])
+        inverse = Inverse(each, fields["gains"], fields["mixing"], fields["regularization"], fields["depth_evidence"])
         return cls(grid, Recording.from_fields(fields), fields["channels"], seen, brain, inverse)
 
     @cached_property

@@ -68,7 +68,7 @@ def assembled(
 def _beside(optodes: np.ndarray, landmarks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """MNE 1.13 divides a file's landmarks by the factor that it should multiply them by, and writes them so.
 
-    Those of a file in cm are then 1e4 times too far apart, and in mm 1e6 times: kilometres, beside optodes that are not.
+    Those of a file in cm are then 1e4 times too far apart, and those of one in mm 1e6 times.
     """
     if len(landmarks) > 1 and np.ptp(optodes, axis=0).max() < _HEADS[1]:
         size = np.linalg.norm(np.ptp(list(landmarks.values()), axis=0))

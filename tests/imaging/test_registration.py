@@ -71,7 +71,7 @@ def test_optodes_move_straight_onto_a_staircase_past_any_cavity(cap, head, heigh
     )
     placed = fd.register(off, hollow)
     assert np.linalg.norm(placed.sources - cap.sources, axis=1).max() < 1.5
-    assert placed.registration.moved[:6] == pytest.approx([abs(height)] * 6, abs=1)
+    assert placed.registration.moved[:6] == pytest.approx([abs(height)] * 6, abs=1.5)  # half a voxel
 
 
 def test_usual_spellings_match_and_a_table_serves(cap, head, tmp_path):

@@ -49,7 +49,8 @@ def test_a_file_over_the_limit_of_one_array_is_read_in_pieces_in_single_precisio
     monkeypatch.setattr(frames, "_DOUBLE_BYTES", 1000)
     with pytest.raises(fd.InputError, match="too large"):
         fd.io.read_snirf(path, wavelength=760)
-    assert (found := fd.io.read_recording(path)).density.dtype == np.float32
+    found = fd.io.read_recording(path)
+    assert found.density.dtype == np.float32
     assert_alike(found, made, 3e-8)
 
 

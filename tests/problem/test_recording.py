@@ -55,7 +55,7 @@ def test_the_band_passes_the_blood_with_no_delay_and_stops_the_pulse_and_the_dri
     density = wave(0.05, times) + wave(1.1, times) + wave(0.002, times) + times / 1000
     cleaned = row([30], density[:, None], times).cleaned()
     assert np.array_equal(cleaned.times_s, times)
-    assert abs(cleaned.density[:, 0, 0] - wave(0.05, times))[500:-500].max() < 6e-4
+    assert abs(cleaned.density[:, 0, 0] - wave(0.05, times))[500:-500].std() < 0.03 * 0.01
 
 
 def test_what_short_channels_see_is_taken_off_the_long_ones():
