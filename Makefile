@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-smoke paper clean
+.PHONY: demo test test-cedalion lint bench bench-smoke paper clean
 
 demo: .venv/base
 	$(BIN)/fastdot demo
@@ -11,6 +11,10 @@ paper: .venv/base
 
 test: .venv/dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# Cedalion pins NumPy and SciPy, so it has an environment of its own.
+test-cedalion: .venv/cedalion/ready
+	.venv/cedalion/bin/python -m pytest tests/interop/test_cedalion.py tests/interop/test_mne.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -32,6 +36,11 @@ clean:
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/cedalion/ready: pyproject.toml
+	$(PYTHON) -m venv .venv/cedalion
+	.venv/cedalion/bin/python -m pip install --quiet --editable '.[cedalion]' pytest hypothesis
 	touch $@
 
 .venv/dev: .venv/base

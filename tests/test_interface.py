@@ -41,6 +41,16 @@ SIGNATURES = {
     "io.read_table": "path",
     "interop.pymor.lti_model": "medium, probe",
     "interop.redbird.runforward": "cfg",
+    "Recording": "sources, detectors, wavelengths_nm, times_s, pairs, density, *, events=None, landmarks=None",
+    "Recording.average": "self, event, start_s=-5, end_s=25",
+    "Series.image": "self, name, start_s, end_s",
+    "Series.course": "self, name, where",
+    "io.read_recording": "path",
+    "register": "recording, medium, landmarks=None",
+    "reconstruct": "media, recording",
+    "interop.cedalion.compute_fluence": "model, path",
+    "interop.cedalion.compute_sensitivity": "model, path",
+    "interop.mne.recording": "raw",
 }
 
 
@@ -90,6 +100,7 @@ def test_the_warning_of_a_coarse_grid_is_a_user_warning():
         "simulate CASE.toml --out DIR --accuracy 0.02",
         "inspect FILE --source-width 1 --detector-width 2",
         "invert CASE.toml --out DIR",
+        "image CASE.toml",
         "paper",
         "paper --out DIR",
     ],
