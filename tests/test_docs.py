@@ -1,4 +1,4 @@
-"""The code in the README and the docs runs, page by page, in a folder with the ring phantom's files and the head.
+"""The code in the README and the docs runs, page by page, in a folder with the public files that it names.
 
 A comment on the line above a block says what to do with it:
 
@@ -59,7 +59,9 @@ PAGES = {
 def test_the_code_of_a_page_runs_from_top_to_bottom(page, public_data, tmp_path, monkeypatch, capsys):
     shutil.copytree(public_data / "ring_phantom", tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
     tmp_path.chmod(0o700)  # copytree hands on the mode of a read-only data folder
-    (tmp_path / "head.npz").symlink_to(public_data.absolute() / "anatomy" / "head.npz")
+    for pattern in ("anatomy/colin27*", "recordings/*.snirf", "snirf/*.snirf"):
+        for file in public_data.absolute().glob(pattern):
+            (tmp_path / file.name).symlink_to(file)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in PAGES[page]:

@@ -71,6 +71,16 @@ class Group:
         """One string, which MATLAB may have written a character at a time. It is empty if there is none."""
         return "".join(self.texts(name))
 
+    def referenced_texts(self, name: str) -> list[str]:
+        """A cell array of strings, as MATLAB stores one: references to character codes."""
+        import h5py
+
+        dataset = self._dataset(name)
+        if dataset is None or not h5py.check_ref_dtype(dataset.dtype):
+            return []
+        places = (self._group[reference].name.rpartition("/") for reference in dataset[()].ravel())
+        return [Group(self.path, self._group[group or "/"], group).text(own) for group, _, own in places]
+
     def _member(self, name: str, kind: str) -> Any:
         import h5py
 

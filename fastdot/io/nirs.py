@@ -8,27 +8,24 @@ from typing import Any
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.io import units
+from fastdot.io import hdf5, units
 from fastdot.io.columns import Columns, assembled
 from fastdot.io.readings import damage_reported, naming
 from fastdot.io.text import read_bytes
 from fastdot.problem import Recording
 from fastdot.storage import PathLike
 
+_ARRAYS, _PROBES, _FIELDS = ("d", "t", "s"), ("SD", "SD3D"), ("SrcPos", "DetPos", "MeasList", "Lambda", "Landmarks")
 _LANDMARKS = "Nz", "Iz", "RPA", "LPA", "Cz"  # DOT-HUB's order
 
 
 def read_nirs(path: PathLike, length_unit: str | None) -> Recording:
     """Onsets that were switched off, which are negative in s, are left out."""
-    from scipy.io import loadmat
-
-    if read_bytes(path, 10) == b"MATLAB 7.3":
-        raise InputError(f"{path} is in MATLAB's format 7.3. Save it with -v7, or convert it to SNIRF.")
+    held = _variables(path)
     with damage_reported(path, "a .nirs file"), naming(path):
-        held = loadmat(str(path), simplify_cells=True, variable_names=["d", "t", "s", "SD", "SD3D", "CondNames"])
         name = "SD3D" if "SD3D" in held else "SD"
         probe, times = _field(held, name), np.ravel(_field(held, "t"))
-        listed = np.atleast_2d(_field(probe, "MeasList" if "MeasList" in probe else f"{name}.MeasList")).astype(int)
+        listed = np.atleast_2d(_field(probe, "MeasList")).astype(int)
         light = np.asarray(_field(held, "d")).reshape(len(times), len(listed))
         unit = length_unit or probe.get("SpatialUnit")
         if not isinstance(unit, str):
@@ -52,6 +49,22 @@ def read_nirs(path: PathLike, length_unit: str | None) -> Recording:
         )
     units.check_lengths(path, recording.distances, "If so, name their unit as length_unit.", factor)
     return recording
+
+
+def _variables(path: PathLike) -> dict[str, Any]:
+    """MATLAB's format 7.3 is HDF5, with the axes reversed."""
+    from scipy.io import loadmat
+
+    if read_bytes(path, 10) != b"MATLAB 7.3":
+        with damage_reported(path, "a .nirs file"):
+            return dict(loadmat(str(path), simplify_cells=True, variable_names=[*_ARRAYS, *_PROBES, "CondNames"]))
+    with hdf5.opened(path, "a .nirs file") as root:
+        held: dict[str, Any] = {name: root.numbers(name).T for name in _ARRAYS if name in root.members}
+        for name in filter(root.members.__contains__, _PROBES):
+            probe = root.group(name)
+            held[name] = {key: np.squeeze(probe.numbers(key).T) for key in _FIELDS if key in probe.members}
+            held[name]["SpatialUnit"] = probe.text("SpatialUnit") or None
+        return held | {"CondNames": root.referenced_texts("CondNames")}
 
 
 def _field(held: dict[str, Any], name: str) -> Any:

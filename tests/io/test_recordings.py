@@ -103,6 +103,13 @@ def test_a_nirs_file_gives_its_digitized_probe_and_its_conditions(made, tmp_path
     held = {"d": np.exp(-made.density).reshape(len(marks), -1), "t": made.times_s[:, None], "s": marks}
     savemat(tmp_path / "a.nirs", held | {"SD3D": probe, "CondNames": np.array(["tap"], object)})
     assert_alike(fd.io.read_recording(tmp_path / "a.nirs"), replace(made, events={"tap": [(20, 10)]}))
+    with h5py.File(tmp_path / "large.nirs", "w", userblock_size=512) as file:  # as MATLAB's -v7.3 lays it out
+        for name, value in (held | {f"SD3D/{key}": each for key, each in probe.items()} | {"#refs#/b": "tap"}).items():
+            file[name] = np.atleast_2d(np.uint16(list(value.encode())) if isinstance(value, str) else value).T
+        file.create_dataset("CondNames", data=[[file["#refs#/b"].ref]], dtype=h5py.ref_dtype)
+    with (tmp_path / "large.nirs").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_alike(fd.io.read_recording(tmp_path / "large.nirs"), fd.io.read_recording(tmp_path / "a.nirs"))
     savemat(tmp_path / "b.nirs", held)
     with pytest.raises(fd.InputError, match=r"b\.nirs: it lacks SD"):
         fd.io.read_recording(tmp_path / "b.nirs")
