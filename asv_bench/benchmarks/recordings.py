@@ -110,14 +110,14 @@ class WholeCap:
 
 
 class AgainstMcx(_Board):
-    """Four channels over the hand's cortex of Colin27 at 2 mm, with Cedalion's tissues. MCX runs through OpenCL.
+    """Two channels over the hand's cortex of Colin27 at 2 mm, with Cedalion's tissues. MCX runs through OpenCL.
 
     Its CSF is clear, and ours has μs′ = 0.3/mm. A pattern is the product of two optodes' fields in the grey matter.
     """
 
     params = ["our seconds", "MCX's seconds", "times as fast", "worst correlation", "our brain's share over MCX's"]
     tissues = {1: (0.0191, 0.66), 2: (0.0026, 0.01), 3: (0.0186, 1.1), 4: (0.0186, 1.1)}
-    photons = 10**7
+    photons = 2 * 10**6
 
     def setup_cache(self):
         try:
@@ -128,8 +128,8 @@ class AgainstMcx(_Board):
             return {}
         head = tapping.colin(DATA)
         medium = fd.Medium.from_labels(head.grid, head.labels, self.tissues | {2: (0.0026, 0.3)}, n=1)
-        points = np.array([head.landmarks[name] for name in ("C3", "FCC3h", "CCP3h", "FCC5h", "CCP5h")])
-        points = fd.register(fd.Recording(points, points, 800, [0], np.eye(5), np.zeros((1, 1, 5))), medium).sources
+        points = np.array([head.landmarks[name] for name in ("C3", "FC3", "CCP5h")])
+        points = fd.register(fd.Recording(points, points, 800, [0], np.eye(3), np.zeros((1, 1, 3))), medium).sources
         ours, theirs = fd.fluence(medium, probe := fd.Probe(points, points, 0))[0].real, []
         our_time = seconds(fd.fluence, medium, probe)
         their_time = seconds(lambda: theirs.extend(self.simulated(mcx, head, point) for point in points))
