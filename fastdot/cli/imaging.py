@@ -115,7 +115,7 @@ def _findings(
     series: fd.Series, images: Mapping[str, np.ndarray], peaks: list[fd.Peak], span: tuple[float, float]
 ) -> list[str]:
     recording, first = series.recording, peaks[0]
-    of = f" after {len(recording.trials.onsets)} onsets of {', '.join(recording.events)}" if recording.trials else ""
+    of = f" after {len(recording.trials.onsets)} onsets of {next(iter(recording.events))!r}" if recording.trials else ""
     lines = [
         f"Image: the mean from {span[0]:.4g} to {span[1]:.4g} s{of}, with regularization {series.regularization:.2g}"
     ]

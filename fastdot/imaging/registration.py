@@ -22,7 +22,7 @@ def register(recording: Recording, medium: Medium, landmarks: Landmarks | None =
     """The recording with its optodes on the medium's surface, by the landmarks that both have.
 
     `landmarks` are the medium's: a dict, or the path of a table. Without any, the optodes must be in the medium's
-    frame already, and a flat layout lies on its first face in z. The result's `registration` tells how well it went.
+    frame already, and a flat layout lies on a face in z. The result's `registration` tells how well it went.
     """
     instance(recording, "recording", Recording)
     instance(medium, "medium", Medium)
@@ -53,11 +53,13 @@ def register(recording: Recording, medium: Medium, landmarks: Landmarks | None =
 
 
 def lifted(recording: Recording, medium: Medium) -> np.ndarray:
-    """The sources and then the detectors, with a flat layout laid on the grid's first face in z."""
+    """The sources and then the detectors, with a flat layout laid on the grid's face at z = 0, or else its first."""
     points, grid = np.concatenate([recording.sources, recording.detectors]), medium.grid
     if points.shape[1] > grid.ndim:
         raise InputError("the optodes have three coordinates, but the medium's grid has two axes")
-    return points if points.shape[1] == grid.ndim else np.insert(points, 2, grid.origin[2], axis=1)
+    if points.shape[1] == grid.ndim:
+        return points
+    return np.insert(points, 2, 0 if np.isclose(grid.origin[2], -grid.sides[2]) else grid.origin[2], axis=1)
 
 
 def check_near(recording: Recording, distances: np.ndarray, most: float, advice: str) -> None:

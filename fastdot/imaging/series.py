@@ -161,7 +161,7 @@ class Series:
         if peak.p is not None:
             verdict = f"{'The peak stands' if peak.stands_out else 'Nothing stands'} out from chance (p = {peak.p:.3g})"
         if trials := recording.trials:
-            verdict = f"Mean of {len(trials.onsets)} trials of {', '.join(recording.events)}. {verdict}"
+            verdict = f"Mean of {len(trials.onsets)} trials of {', '.join(map(repr, recording.events))}. {verdict}"
         shown = Activation(
             images={NAMES[name]: self.image(name, *span) for name in ("hbo", "hbr")},
             courses={NAMES[name]: self.course(name, near) for name in ("hbo", "hbr")},

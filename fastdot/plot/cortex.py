@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from fastdot.plot.maps import HALO
 from fastdot.plot.recording import mark_events
 
 COLOURS = {"HbO": "#c8281e", "HbR": "#1f5fbf"}
@@ -76,7 +77,7 @@ def cortex_figure(
     _draw_courses(panels["time"], shown)
     keys = [*axes.lines[:3], *panels["time"].get_legend_handles_labels()[0]]
     figure.legend(handles=keys, loc="outside lower center", ncols=8, frameon=False)
-    figure.suptitle(shown.verdict, color="#b00020" if shown.doubted else "black")
+    figure.suptitle(shown.verdict.replace("$", r"\$"), color="#b00020" if shown.doubted else "black")
     return figure
 
 
@@ -139,7 +140,7 @@ def _paint(
 def _orient(axes: Axes, turned: np.ndarray, landmarks: Mapping[str, np.ndarray], middle: np.ndarray) -> None:
     """Two of the grid's axes in a corner, and the landmarks that are not behind the brain."""
     axes.set_axis_off()
-    for axis in np.argsort(abs(turned[2]))[:2]:
+    for axis in np.argsort(abs(turned[2]) * (1, 1, 0.6))[:2]:
         name, direction = "xyz"[axis], turned[:2, axis]
         arrow = {"arrowstyle": "<-", "color": "0.35", "shrinkB": 0}
         at: dict[str, Any] = {
@@ -152,7 +153,7 @@ def _orient(axes: Axes, turned: np.ndarray, landmarks: Mapping[str, np.ndarray],
     for name, place in landmarks.items() if len(landmarks) <= MOST_LANDMARKS else ():
         if len(place) == 3 and _unit(place - middle) @ turned[2] > -0.5:
             x, y = turned[:2] @ place
-            axes.text(x, y, name, ha="center", va="center", size=9, color="#1b6e3c", weight="bold")
+            axes.text(x, y, name, ha="center", va="center", size=9, color="#1b6e3c", weight="bold", path_effects=HALO)
             axes.update_datalim([(x, y)])
     axes.use_sticky_edges = False
     axes.margins(0.04)

@@ -13,6 +13,7 @@ _MOST_MISSING = 0.1  # of the frames that other channels have
 _STILL, _STILLER = 2e-4, 30
 _CLIPPED = 0.05  # of the frames, at the channel's brightest
 _CEILING = 1e-3  # of a channel's scatter: frames this near to its brightest are at it
+_TURNS_HZ = 0.3  # how often a curve with a pulse or noise turns at the least, and a response at the most
 _DRIFT_HZ = 0.01  # what is slower is no noise
 _PATCHY = 2.0  # times as much as its length explains, that a channel may see of what the short ones see
 
@@ -24,8 +25,8 @@ def faults(times: np.ndarray, density: np.ndarray, min_snr: float, saturated: bo
     for block in frames.column_blocks(*table.shape):
         values = frames.bridged(times, table[:, block])
         missing[block] = np.isnan(table[:, block]).mean(axis=0)
-        scatter[block] = frames.band_passed(times, values, _DRIFT_HZ, np.inf).std(axis=0)
-        clipped[block] = _share_at_ceiling(table[:, block], scatter[block])
+        scatter[block] = frames.band_passed(times, values - values[0], _DRIFT_HZ, np.inf).std(axis=0)
+        clipped[block] = _share_at_ceiling(values, scatter[block], frames.step_of(times))
     lit = missing < 1
     if not lit.any():
         return dict.fromkeys(range(density.shape[2]), (0, "dead"))
@@ -33,6 +34,7 @@ def faults(times: np.ndarray, density: np.ndarray, min_snr: float, saturated: bo
     still = scatter <= min(_STILL, np.quantile(scatter[lit], 0.75) / _STILLER)
     verdicts = {
         "dead": ~lit | (missing - usual > _MOST_MISSING * (1 - usual)),
+        "constant": (scatter == 0) & saturated,
         "saturated": (still | (clipped > _CLIPPED)) & saturated,
         "noisy": scatter * min_snr > 1,
     }
@@ -43,12 +45,20 @@ def faults(times: np.ndarray, density: np.ndarray, min_snr: float, saturated: bo
     return found
 
 
-def _share_at_ceiling(values: np.ndarray, scatter: np.ndarray) -> np.ndarray:
-    """The share of frames at a column's brightest, beyond those just under it. Coarse counts fill both alike."""
+def _share_at_ceiling(values: np.ndarray, scatter: np.ndarray, step: float) -> np.ndarray:
+    """The share of frames at a column's brightest, beyond those just under it: coarse counts fill both alike.
+
+    A ceiling cuts off the pulse and the noise. A smooth curve that rests at its brightest has met none.
+    """
     above = values - np.fmin.reduce(values, axis=0)
     at = above <= _CEILING * scatter
-    following = np.fmin.reduce(np.where(at, np.nan, above), axis=0)
-    return np.asarray(at.mean(axis=0) - (~at & (above <= following + _CEILING * scatter)).mean(axis=0))
+    shares = at.mean(axis=0)
+    for column in np.flatnonzero(shares > _CLIPPED):
+        rest = above[~at[:, column], column]
+        turns = np.count_nonzero(np.diff(rest)[1:] * np.diff(rest)[:-1] < 0)
+        under = np.count_nonzero(rest <= rest.min(initial=np.inf) + _CEILING * scatter[column]) / len(values)
+        shares[column] = (shares[column] - under) * (turns > _TURNS_HZ * step * len(rest))
+    return np.asarray(shares)
 
 
 def filtered(times: np.ndarray, density: np.ndarray, kept: np.ndarray, band: tuple[float, float] | None) -> np.ndarray:

@@ -122,7 +122,7 @@ def test_a_saved_series_gives_the_same_images(series, tmp_path):
 
 def test_the_pictures_name_what_they_show(series, recording):
     figure = series.plot()
-    assert "8 trials of left. The peak stands out" in figure.get_suptitle()
+    assert "8 trials of 'left'. The peak stands out" in figure.get_suptitle()
     assert {"HbO, 5 to 15 s", "HbR, 5 to 15 s"} <= {axes.get_title() for axes in figure.axes}
     assert [axes.get_title() for axes in recording.plot().axes[:2]] == ["760 nm", "850 nm"]
 

@@ -36,9 +36,14 @@ def test_cleaning_says_which_channels_it_dropped_and_why():
     density[:, 8] = (density[:, 8].clip(-0.005) / 0.004).round() * 0.004  # nor are coarse counts a ceiling
     cleaned = row([30] * 6 + [60, 30, 30], density).cleaned()
     reasons = {detector: reason.split(" at ")[0] for (detector, _), reason in cleaned.dropped.items()}
-    assert reasons == {1: "dead", 2: "saturated", 3: "saturated", 4: "noisy", 5: "dead", 6: "too long"}
+    assert reasons == {1: "dead", 2: "constant", 3: "saturated", 4: "noisy", 5: "dead", 6: "too long"}
     assert np.flatnonzero(cleaned.pairs).tolist() == [0, 7, 8] and cleaned.density.shape == (3000, 2, 3)
-    assert "2 dead, 2 saturated, 1 noisy, 1 too long" in str(cleaned)
+    assert "2 dead, 1 constant, 1 saturated, 1 noisy, 1 too long" in str(cleaned)
+
+
+def test_a_smooth_response_that_rests_at_its_baseline_is_not_saturated():
+    bumps = 0.01 * np.maximum(1 - (np.subtract.outer(TIMES, ONSETS) / 8) ** 2, 0).sum(axis=1)
+    assert not row([30, 30], np.outer(bumps, [1, 0.5])).cleaned().dropped
 
 
 def test_each_step_of_cleaning_can_be_left_out():
