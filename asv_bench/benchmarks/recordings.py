@@ -34,7 +34,7 @@ class Tapping(_Board):
         z, taken = series.peaks()[0].z, time.perf_counter() - start
         peaks = [tapping.highest(series, sign * series.image(name, 5, 15)) for name, sign in (("hbo", 1), ("hbr", -1))]
         whole, media, claims = series.recording.trials.whole, head.media(series.recording.wavelengths_nm), []
-        for seed in seeds(200, 20):
+        for seed in seeds(100, 20):
             onsets = np.random.default_rng([1, seed]).uniform(5, whole.times_s[-1] - 25, 20)
             random = replace(whole, events={"none": np.column_stack([onsets, 0 * onsets])}).average("none")
             claims.append(fd.reconstruct(media, random).peaks()[0].stands_out)
@@ -58,7 +58,7 @@ class Patches(_Board):
         fine, head, figures = tapping.colin(DATA, 1), tapping.colin(DATA), []
         for cap in self.caps.values():
             off, alike, share = np.transpose(
-                [row for seed in seeds(12, 3) for row in self.found(fine, head, cap, seed)]
+                [row for seed in seeds(6, 2) for row in self.found(fine, head, cap, seed)]
             )
             figures += [np.median(off), off.max(), alike.min(), np.median(share)]
         return dict(zip(self.params, figures, strict=True))

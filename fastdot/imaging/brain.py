@@ -11,25 +11,33 @@ from fastdot.problem.checks import numbers, require
 
 _FLUID = 0.45  # 1/mm of μs′: CSF is given 0.3 or less, and no solid tissue of a head scatters under 0.5
 _COVER = 12.0  # mm of scalp and skull, where nothing tells
+_MOST_TISSUES = 256  # a medium without labels that has more pairs of values is no segmentation
 _TOP = 0.1  # the share of a tissue that lies above the depth at which it is said to begin
 
 
 def brain_of(medium: Medium, optodes: np.ndarray, given: Any) -> np.ndarray:
     """The boolean image that is `given` as such or as labels.
 
-    Else it is the labels that begin under the CSF or, in a medium without any, what lies deeper than 12 mm.
+    Else it is the tissues that begin under the CSF or, in a medium without any, what lies deeper than 12 mm.
     """
     if given is not None:
         return _checked(medium, given)
-    depth, labels = _depth(medium, optodes), medium.labels
-    if labels is not None:
-        present = np.unique(labels[medium.inside]).tolist()
-        tops = {label: np.quantile(depth[labels == label], _TOP) for label in present}
-        fluid = min(present, key=lambda label: medium.bulk_of(label)[1])
-        under = [label for label in present if tops[label] > tops[fluid]]
-        if medium.bulk_of(fluid)[1] < _FLUID and tops[fluid] > min(tops.values()) and under:
-            return np.isin(labels, under) & medium.inside
-    return np.asarray(medium.inside & (depth > min(_COVER, depth.max() / 2)))
+    inside, out = medium.inside, np.zeros(medium.grid.shape, bool)
+    depth, musp = _depth(medium, optodes)[inside], np.broadcast_to(medium.musp, inside.shape)[inside]
+    out[inside] = depth > min(_COVER, depth.max() / 2)
+    kinds = (
+        musp + 1j * np.broadcast_to(medium.mua, inside.shape)[inside]
+        if medium.labels is None
+        else medium.labels[inside]
+    )
+    if len(tissues := np.unique(kinds)) <= _MOST_TISSUES:
+        tops, scattering = np.transpose(
+            [(np.quantile(depth[kinds == k], _TOP), musp[kinds == k].mean()) for k in tissues]
+        )
+        fluid = tops[scattering.argmin()]
+        if scattering.min() < _FLUID and tops.min() < fluid < tops.max():
+            out[inside] = np.isin(kinds, tissues[tops > fluid])
+    return out
 
 
 def _depth(medium: Medium, optodes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.imaging.heads import in_use
-from fastdot.imaging.landmarks import Match, canonical, matched
+from fastdot.imaging.landmarks import Map, Match, canonical, matched
 from fastdot.imaging.skin import Skin
 from fastdot.io.recordings import Landmarks, read_landmarks
 from fastdot.problem import Medium, Recording
@@ -15,6 +15,8 @@ from fastdot.problem.checks import instance
 from fastdot.problem.recording import Registration, frozen
 
 _FAR, _LOST = 20.0, 35.0  # mm from the skin. Holders, hair and the shape of a head account for up to 15
+_PLANAR = 0.2  # of their length: landmarks that spread less than this across their plane lie in it
+_OFF, _TALLER = 4.0, 0.08  # the usual mm between a cap and a head, and how much heads of one girth differ in height
 _UNDER = 15.0  # mm under the plane of the ears and the nasion, where no cap has its middle
 
 
@@ -34,7 +36,8 @@ def register(recording: Recording, medium: Medium, landmarks: Landmarks | None =
     if match:
         _check_head(match, skin)
         _check_side(match, points[used], skin, theirs)
-        points, own = match.affine()(points), {name: frozen(match.affine()(place)) for name, place in own.items()}
+        mapped = _raised(match, points[used], skin)
+        points, own = mapped(points), {name: frozen(mapped(place)) for name, place in own.items()}
     advice = (
         "Are the optodes in the frame and the unit of the landmarks?"
         if match
@@ -71,6 +74,24 @@ def check_near(recording: Recording, distances: np.ndarray, most: float, advice:
             f"{off.sum()} of {in_use(recording).sum()} optodes are not on the medium's surface: "
             f"{name} is {distances[worst]:.0f} mm from it. {advice}"
         )
+
+
+def _raised(match: Match, points: np.ndarray, skin: Skin) -> Map:
+    """The landmarks' map. If they lie in a plane they do not tell the head's height, and the optodes do."""
+    mapped, middle = match.affine(), match.theirs.mean(axis=0)
+    _, spreads, axes = np.linalg.svd(match.theirs - middle, full_matrices=False)
+    if spreads[2] > _PLANAR * spreads[0]:
+        return mapped
+
+    def stretched(more: float) -> Map:
+        change = more * np.outer(axes[2], axes[2])
+        return Map(mapped.matrix + mapped.matrix @ change, mapped.shift + (mapped.shift - middle) @ change)
+
+    def cost(more: float) -> float:
+        beyond = np.maximum(skin.distances(stretched(more)(points)) - max(skin.medium.grid.spacing), 0)
+        return float(np.mean(beyond**2) / _OFF**2 + (more / _TALLER) ** 2)
+
+    return stretched(min(_TALLER * np.linspace(-3, 3, 61), key=cost))
 
 
 def _check_head(match: Match, skin: Skin) -> None:
