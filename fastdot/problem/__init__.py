@@ -6,5 +6,6 @@ from fastdot.problem.measurements import Measurements
 from fastdot.problem.medium import Medium
 from fastdot.problem.mesh import Mesh
 from fastdot.problem.probe import Probe
+from fastdot.problem.recording import Recording
 
-__all__ = ["Curves", "Grid", "Measurements", "Medium", "Mesh", "Probe"]
+__all__ = ["Curves", "Grid", "Measurements", "Medium", "Mesh", "Probe", "Recording"]
