@@ -68,9 +68,14 @@ def _add_pair_arguments(sensitivity: argparse.ArgumentParser) -> None:
 
 def _add_scan_arguments(inspect: argparse.ArgumentParser) -> None:
     add = inspect.add_argument
-    add("file", type=Path, metavar="FILE", help="SNIRF, .nirs, NIRFAST .paa, TOAST++ .fem, a table, or a saved .npz")
+    add(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="SNIRF, .nirs, NIRFAST .paa, TOAST++ .fem, a table, a mesh, or a saved .npz",
+    )
     add("--reference", type=Path, metavar="FILE", help="a scan of the background alone")
-    add("--anatomy", type=Path, metavar="FILE", help="for a recording: a head's labels, as NIfTI")
+    add("--anatomy", type=Path, metavar="FILE", help="for a recording: a head's labels, as NIfTI; for a scan: a mesh")
     add("--landmarks", type=Path, metavar="FILE", help="for a recording: the head's landmarks, as a table")
     add("--format", choices=FORMAT_KEYS, help="if the file's ending does not tell")
     add("--wavelength", type=float, metavar="NM", help="default: the file's first")

@@ -80,7 +80,7 @@ def invert(console: Console, case_file: Path, out: Path, scheduler: str | None, 
         options |= {"executor": executor, "progress": console.step, "watch": console.work}
         result = fd.invert(medium, data, reference=reference, **options)
     lines += [summaries.of_result(result, outline), summaries.of_inputs(read, case.wavelength)]
-    _report(console, out, result, lines, truth, outline)
+    _report(console, out, result, lines, truth, outline, case.mesh)
     return result.success
 
 
@@ -139,6 +139,8 @@ def _invert_spectral(
     console.note(_DRAWING)
     with folder.replacing(out, files, console.note) as new:
         spectral.write(new, results, sought, truths)
+        if mesh := next(iter(cases.values())).mesh:
+            outputs.write_on_mesh(new, mesh, spectral.images(results, sought), next(iter(media.values())).grid)
         outputs.write_text(new / "summary.txt", summary + "\n")
     console.say(f"{summary}\nWritten to {out}. The picture is {out / 'image.png'}.")
     return results.success
@@ -206,9 +208,13 @@ def _report(
     lines: list[str],
     truth: fd.Medium | None,
     outline: np.ndarray | None,
+    mesh: fd.Mesh | None = None,
 ) -> None:
     summary = "\n".join(lines)
     console.note(_DRAWING)
     with folder.replacing(out, outputs.result_files(out), console.note) as new:
         outputs.write_result(new, result, summary, truth, outline)
+        if mesh:
+            images = {"mua": result.mua, "musp": result.musp, "probability": result.probability}
+            outputs.write_on_mesh(new, mesh, images, result.grid)
     console.say(f"{summary}\nWritten to {out}. The picture is {out / 'image.png'}.")

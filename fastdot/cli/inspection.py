@@ -5,13 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import fastdot as fd
-from fastdot.cli import recordings, summaries
+from fastdot.cli import meshes, recordings, summaries
 from fastdot.cli.console import Console
 from fastdot.io.case import scans, syntax, timed
-from fastdot.io.case.starter import guess_tissue
+from fastdot.io.case.starter import USUAL_MHZ, USUAL_TISSUE, guess_tissue
+from fastdot.io.mesh import is_mesh
 
-USUAL_MHZ = 100.0
-USUAL_TISSUE = {"mua": 0.01, "musp": 1.0, "n": 1.37}
 _SEVERAL = 'For haemoglobin and its saturation, set wavelength = "all" under [data], or list those that you want.'
 _TIMED = "For curves, [data] takes response (a file of the instrument's response), frequencies_mhz and drift."
 
@@ -19,8 +18,11 @@ _TIMED = "For curves, [data] takes response (a file of the instrument's response
 def inspect(
     console: Console, reference: Path | None, anatomy: Path | None, landmarks: Path | None, **given: Any
 ) -> bool:
-    """Say what a data file holds, and print a starter case file for it."""
+    """Say what a data file or a mesh holds, and print a starter case file for it."""
     scan = {key: value for key, value in given.items() if value is not None}
+    if "format" not in scan and meshes.is_set(scan["file"]):
+        return _print(console, *meshes.starter(scan, anatomy))
+    body, anatomy = (anatomy, None) if anatomy and is_mesh(anatomy) else (None, anatomy)
     recording, comments = recordings.recording_in(scan)
     if recording is None and scans.format_of(scan) == "fastdot":
         if isinstance(stored := fd.load(scan["file"]), fd.Result):
@@ -38,7 +40,7 @@ def inspect(
     for_image = recording is not None and bool(anatomy or (recordings.is_task(recording) and not reference))
     if not (recording and for_image and (anatomy or recordings.is_digitized(recording))):
         try:
-            lines, tables = _of_scan(scan, reference)
+            lines, tables = _of_scan(scan, reference, body)
         except fd.InputError:  # optical density, or a file too large to be read at once, is a recording all the same
             if recording is None or reference or set(scan) - {"file", *recordings.READING}:
                 raise
@@ -50,12 +52,16 @@ def inspect(
         lines, own = recordings.starter(recording, scan, anatomy, landmarks)
         comments[2:2] = ["", *lines]
         tables = own | tables
+    return _print(console, comments, tables)
+
+
+def _print(console: Console, comments: list[str], tables: dict[str, Any]) -> bool:
     heading = "\n".join(f"# {line}".rstrip() for line in "\n".join(comments).split("\n"))
     console.say_file(f"{heading}\n\n{syntax.dumps(tables, Path()).rstrip()}")
     return True
 
 
-def _of_scan(scan: dict[str, Any], reference: Path | None) -> tuple[list[str], dict[str, Any]]:
+def _of_scan(scan: dict[str, Any], reference: Path | None, body: Path | None) -> tuple[list[str], dict[str, Any]]:
     """The comments and the tables of a case file for `fastdot invert`."""
     name = scans.format_of(scan)
     wavelengths = scans.wavelengths_of(scan)
@@ -75,6 +81,13 @@ def _of_scan(scan: dict[str, Any], reference: Path | None) -> tuple[list[str], d
         "medium": USUAL_TISSUE | ({"region": guess.region} if guess.region else {}),
         "data": scan | ({} if guess.z is None else {"z": guess.z}),
     }
+    guesses = [
+        f"- the tissue is {guess.description}",
+        "- mua, musp and n are those of typical tissue; the first two are only where the fit begins",
+    ]
+    if meshed := meshes.under(used, scan.get("mesh"), body):
+        tables |= meshed[1]
+        guesses = [f"- the tissue, whose values are where the fit begins, is {meshed[0][0]}", *meshed[0][1:]]
     settled = reference is not None and bool(data.probe.frequencies_mhz.any())  # 0 MHz cannot tell mua from musp
     if reference is not None:
         tables["medium"]["fit_background"] = settled
@@ -93,8 +106,7 @@ def _of_scan(scan: dict[str, Any], reference: Path | None) -> tuple[list[str], d
         summaries.of_measurements(data),
         "",
         "Save this as a case file in the current folder, and check what is guessed:",
-        f"- the tissue is {guess.description}",
-        "- mua, musp and n are those of typical tissue; the first two are only where the fit begins",
+        *guesses,
         *(["- the reference is of a uniform medium, to which fit_background fits them first"] if settled else []),
         *(f"- {key} is {value:g}" for key, value in assumed.items()),
         "",

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from fastdot import io, storage
 from fastdot.cli.console import printable
 from fastdot.cli.folder import RECORD, recorded
 from fastdot.inversion.result import Result
-from fastdot.problem import Curves, Grid, Measurements, Medium
+from fastdot.problem import Curves, Grid, Measurements, Medium, Mesh
 
 
 def _images(*stems: str) -> list[str]:
@@ -22,6 +23,7 @@ def _images(*stems: str) -> list[str]:
 
 PICTURES = ("image.png", "view.png", "convergence.png", "fit.png")
 RESULT_FILES = ("result.npz", "summary.txt", *_images("image", "musp", "probability"), *PICTURES, RECORD)
+MESH_FILE = "mesh.vtu"
 SIMULATION_FILES: tuple[str, ...] = ("data.npz", "data.csv", "data.png", "invert.toml", "summary.txt", RECORD)
 SIMULATION_FILES += tuple(_images("truth", "truth_musp"))
 IMAGING_FILES: tuple[str, ...] = (
@@ -49,7 +51,13 @@ def named(name: str, nm: float | None) -> str:
 def result_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
     """Those that an inversion may write, and those that one at other wavelengths left in the folder."""
     own = [named(name, nm) for nm in wavelengths for name in _OWN_RESULTS]
-    return [*RESULT_FILES, *own, *(_AMOUNTS if own else ()), *_earlier(out, [*_OWN_RESULTS, *_AMOUNTS, "amount"])]
+    return [
+        *RESULT_FILES,
+        MESH_FILE,
+        *own,
+        *(_AMOUNTS if own else ()),
+        *_earlier(out, [*_OWN_RESULTS, *_AMOUNTS, "amount"]),
+    ]
 
 
 def simulation_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
@@ -82,6 +90,12 @@ def write_simulation(out: Path, data: Measurements | Curves, tissue: Medium, nm:
     images = {"truth": tissue.mua, "truth_musp": tissue.musp}
     write_images(out, {named(stem, nm): image * tissue.inside for stem, image in images.items()}, tissue.grid)
     storage.write_figure(data.plot(), out / named("data.png", nm))
+
+
+def write_on_mesh(out: Path, mesh: Mesh, images: Mapping[str, np.ndarray | None], grid: Grid) -> None:
+    """The images at the nodes of the case's mesh, in place of its own values."""
+    values = {name: mesh.sample(image, grid) for name, image in images.items() if image is not None}
+    io.write_mesh(out / MESH_FILE, replace(mesh, mua=None, musp=None), values)
 
 
 def write_text(path: Path, text: str) -> None:

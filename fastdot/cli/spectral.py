@@ -49,6 +49,12 @@ def summary(results: fd.SpectralResults, unmixing: Mapping[str, Any], truth: np.
     return "\n".join([*lines, f"Cost: {seconds:.1f} s, and {solves} solutions of the diffusion equation for the fit."])
 
 
+def images(results: fd.SpectralResults, unmixing: Mapping[str, Any]) -> dict[str, np.ndarray | None]:
+    """The chromophores, and each wavelength's coefficients."""
+    own = {f"{name}_{nm:g}nm": getattr(result, name) for nm, result in results.items() for name in ("mua", "musp")}
+    return (results.images(**unmixing) if unmixing else {}) | own
+
+
 def write(out: Path, results: fd.SpectralResults, unmixing: Mapping[str, Any], truths: Mapping[Any, Truth]) -> None:
     """The chromophores' images and picture, the shape, and each wavelength's result, images and pictures."""
     first, (truth, outline) = next(iter(results.values())), next(iter(truths.values()))

@@ -59,8 +59,8 @@ def read_layout(qm: PathLike) -> Layout:
         rows[0].cells[0] for rows in (source_list, detector_list) if "external" in map(str.lower, rows[0].cells)
     ]:
         warnings.warn(
-            f"{qm} marks its {' and '.join(lists)} as external: these optodes stand off the body, and TOAST++ projects "
-            "them onto it. They are read where they stand. Unless that is within 4 mm, give their places on the surface.",
+            f"{qm} marks its {' and '.join(lists)} as external: these optodes stand off the body, and TOAST++ "
+            "projects them onto it. They are read where they stand: beyond 4 mm, give their places on the surface.",
             stacklevel=3,
         )
     return Layout((sources, detectors), _links(qm, link_list, len(sources), len(detectors)))

@@ -78,7 +78,7 @@ def unshared_faces(elements: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _voxel_spans(points: np.ndarray, corners: np.ndarray, shape: tuple[int, int, int]) -> tuple[Span, Span, Span]:
+def _voxel_spans(points: np.ndarray, corners: np.ndarray, shape: tuple[int, ...]) -> tuple[Span, Span, Span]:
     """The voxels that have samples within an element's extent."""
     reach = 0.5 - 0.5 / SAMPLES + 1e-7
     return (
@@ -90,7 +90,7 @@ def _voxel_spans(points: np.ndarray, corners: np.ndarray, shape: tuple[int, int,
 
 @kernel
 def overlaps(
-    points: np.ndarray, elements: np.ndarray, shape: tuple[int, int, int], inside: np.ndarray, offsets: np.ndarray
+    points: np.ndarray, elements: np.ndarray, shape: tuple[int, ...], inside: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each element and each voxel with samples in it: the voxel, the element, and each corner's share of those.
 
@@ -99,8 +99,8 @@ def overlaps(
     """
     room, width, count = 0, elements.shape[1], 0
     for corners in elements:
-        x, y, z = _voxel_spans(points, corners, shape)
-        room += max(x[1] - x[0], 0) * max(y[1] - y[0], 0) * max(z[1] - z[0], 0)
+        along_x, along_y, along_z = _voxel_spans(points, corners, shape)
+        room += len(range(*along_x)) * len(range(*along_y)) * len(range(*along_z))
     voxels, owners, shares = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, width))
     rises, samples = np.empty((3, offsets.shape[1])), offsets.shape[1]
     for e in range(len(elements)):

@@ -12,11 +12,12 @@ import numpy as np
 
 from fastdot import storage
 from fastdot.errors import InputError
-from fastdot.io.case import geometry, labels, scans, schema, spectral, syntax
+from fastdot.io.case import geometry, labels, meshes, scans, schema, spectral, syntax
 from fastdot.io.case.checking import checked, require_keys
 from fastdot.io.detect import read_image
 from fastdot.io.limits import check_size
-from fastdot.problem import Grid, Measurements, Medium, Probe
+from fastdot.io.mesh import mesh_files, probe_files, read_probe
+from fastdot.problem import Grid, Measurements, Medium, Mesh, Probe
 from fastdot.problem.checks import number, whole_number
 from fastdot.problem.curves import checked_times
 
@@ -57,8 +58,20 @@ class Case:
         return {nm: replace(self, nm=nm) for nm in found}
 
     @cached_property
+    def mesh(self) -> Mesh | None:
+        """That of the [medium], with its own values."""
+        if "mesh" not in self.tables.get("medium", {}):
+            return None
+        nm = self.wavelength
+        with self.within("[medium] mesh"):
+            return meshes.shape_of(self.tables["medium"], nm)
+
+    @cached_property
     def grid(self) -> Grid:
-        """The [grid], or without one the grid of the medium's images."""
+        """The [grid], or without one the grid of the medium's images or of its mesh."""
+        if self.mesh and "shape" not in self.tables.get("grid", {}):
+            with self.within("[medium] mesh"):
+                return self.mesh.grid(self.tables.get("grid", {}).get("spacing"))
         if "grid" not in self.tables:
             given = [grid for _, grid in self._images.values() if grid is not None]
             if not given:
@@ -76,6 +89,10 @@ class Case:
         """The background as it is written, before any fit."""
         grid = self.grid
         keys = {key: value for key, value in self._table("medium").items() if key != "fit_background"}
+        if self.mesh:
+            tissues = self._entries("tissue") if "tissue" in self.tables else []
+            with self.within("[medium]"):
+                return meshes.medium_of(self.mesh, grid, keys, tissues)
         if keys.pop("labels", None):
             image, stored = self._images["labels"]
             tissues = self._entries("tissue")
@@ -96,6 +113,10 @@ class Case:
         self._require("probe", "it gives the sources, detectors and frequencies_mhz")
         table = self._table("probe")
         with self.within("[probe]"):
+            if self._layout:
+                return scans.with_widths(
+                    replace(self._layout[0], frequencies_mhz=table.get("frequencies_mhz", 0)), table
+                )
             sources, source_width = geometry.optodes(table["sources"])
             detectors, detector_width = geometry.optodes(table["detectors"])
             frequencies = table.get("frequencies_mhz", 0)
@@ -115,18 +136,19 @@ class Case:
 
     @cached_property
     def pairs(self) -> np.ndarray:
-        """The boolean array [detector, source] of the pairs in use: near enough, or without a [probe], measured."""
+        """The boolean array [detector, source] of the pairs in use: linked and near, or without a [probe], measured."""
         distances = self.probe.distances
         if "probe" not in self.tables:
             return np.asarray(~np.isnan(self.data.values).all(axis=0))
-        if not (near := distances <= self.tables["probe"].get("max_distance", np.inf)).any():
+        linked = self._layout[1] if self._layout else True
+        if not (near := linked & (distances <= self.tables["probe"].get("max_distance", np.inf))).any():
             raise InputError(f"{self.path}: [probe] max_distance leaves no pair: the nearest is {distances.min():g} mm")
         return np.asarray(near)
 
     @property
     def tissue_names(self) -> dict[int, str]:
-        tissues = labels.by_label(self.tables.get("tissue", []))
-        return {label: tissue.get("name", f"label {label}") for label, tissue in tissues.items()}
+        tissues = labels.by_label(self.tables.get("tissue", []), first=0)
+        return {label or max(tissues) + 1: tissue.get("name", f"label {label}") for label, tissue in tissues.items()}
 
     @cached_property
     def data(self) -> Measurements:
@@ -208,7 +230,9 @@ class Case:
                 found += scans.files_of(self._scan(name))
             else:
                 entries = self.tables[name] if name == "spectrum" else self._entries(name)
-                found += [value for entry in entries for value in entry.values() if isinstance(value, Path)]
+                parts = {("medium", "mesh"): mesh_files, ("probe", "file"): probe_files}
+                for key, value in (item for entry in entries for item in entry.items() if isinstance(item[1], Path)):
+                    found += parts[name, key](value) if (name, key) in parts else [value]
         return list(dict.fromkeys(found))
 
     def text_for(self, data_file: Path | Mapping[float, Path]) -> str:
@@ -220,6 +244,11 @@ class Case:
             files, data_file = {f"{nm:g}": file for nm, file in data_file.items()}, next(iter(data_file.values()))
         options = {key: value for key, value in self.tables.get("invert", {}).items() if key != "checkpoint"}
         return syntax.dumps(spectral.quoted(kept | {"data": {"file": files}, "invert": options}), data_file.parent)
+
+    @cached_property
+    def _layout(self) -> tuple[Probe, np.ndarray] | None:
+        """The optodes and the links of a toolbox's files."""
+        return read_probe(self.tables["probe"]["file"]) if "file" in self.tables["probe"] else None
 
     @cached_property
     def _images(self) -> dict[str, tuple[np.ndarray, Grid | None]]:
@@ -335,7 +364,11 @@ def read_case(path: storage.PathLike, *, imaging: bool | None = False) -> Case:
                 "the table [medium] is missing" + ". A recording is for `fastdot image`." * ("recording" in tables)
             )
         if "medium" in tables:
-            labels.check_form(tables)
+            (meshes if "mesh" in tables["medium"] else labels).check_form(tables)
+        if "probe" in tables and "file" not in tables["probe"]:
+            require_keys(tables["probe"], ["sources", "detectors"], "[probe]")
+        elif extra := sorted({"sources", "detectors"} & set(tables.get("probe", {}))):
+            raise InputError(f"[probe] has a file, which gives its {extra[0]}: keep one")
         if "probe" in tables and "times_ns" not in tables["probe"]:
             require_keys(tables["probe"], ["frequencies_mhz"], "[probe]")
         elif "frequencies_mhz" in tables.get("probe", {}):

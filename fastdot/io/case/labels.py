@@ -15,6 +15,8 @@ from fastdot.problem.checks import require
 def check_form(tables: Mapping[str, Any]) -> None:
     """A medium has either its own coefficients, or labels and tissues. Only labels can give a grid its extent."""
     medium = tables["medium"]
+    if "length_unit" in medium:
+        raise InputError("[medium] has length_unit, which is that of a mesh: leave it out")
     if "labels" not in medium:
         if "tissue" in tables:
             raise InputError("[[tissue]] describes the labels of an image, so [medium] needs the key labels")
@@ -37,12 +39,14 @@ def covering(stored: Grid | None, spacing: Any, **more: Any) -> Grid:
         return Grid(np.ceil(stored.sides / steps - 1e-4), steps, stored.origin)
 
 
-def by_label(tissues: Sequence[Mapping[str, Any]]) -> dict[int, Mapping[str, Any]]:
+def by_label(tissues: Sequence[Mapping[str, Any]], first: int = 1) -> dict[int, Mapping[str, Any]]:
     found = {}
     for tissue in tissues:
         for label in tissue["label"] if isinstance(tissue["label"], list) else [tissue["label"]]:
-            if label < 1:
-                raise InputError(f"[[tissue]] has the label {label}, but labels start at 1: 0 is air")
+            if label < first:
+                raise InputError(
+                    f"[[tissue]] has the label {label}, but labels start at {first}" + ": 0 is air" * first
+                )
             if label in found:
                 raise InputError(f"[[tissue]] gives the label {label} twice")
             found[label] = tissue

@@ -158,6 +158,8 @@ TABLES = {
             "mua": (*_by_wavelength(NUMBER, FILE), AMOUNTS),
             "musp": _by_wavelength(NUMBER, FILE),
             "labels": (FILE,),
+            "mesh": (FILE,),
+            "length_unit": (TEXT,),
             "n": (NUMBER,),
             "region": (FILE, SHAPE),
             "reflection": (NUMBER,),
@@ -172,6 +174,7 @@ TABLES = {
     ),
     "probe": Table(
         {
+            "file": (FILE,),
             "sources": (POINTS, ARRAY, FILE),
             "detectors": (POINTS, ARRAY, FILE),
             "frequencies_mhz": _by_wavelength(NUMBER, NUMBERS),
@@ -179,8 +182,7 @@ TABLES = {
             "wavelengths_nm": (NUMBER, NUMBERS),
             "max_distance": (NUMBER,),
             **WIDTHS,
-        },
-        required=("sources", "detectors"),
+        }
     ),
     "inclusion": Table({**SHAPE.keys, "file": (FILE,), "mua": MUA, "musp": MUSP}, repeated=True),
     "simulate": Table({"accuracy": (NUMBER,)}),

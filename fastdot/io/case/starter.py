@@ -7,6 +7,8 @@ import numpy as np
 
 from fastdot.problem import Probe
 
+USUAL_MHZ = 100.0
+USUAL_TISSUE = {"mua": 0.01, "musp": 1.0, "n": 1.37}
 MARGIN = 20.0  # mm of tissue beyond the outermost optode: about two decay lengths of diffuse light
 DEPTH = 30.0  # mm under a reflection probe, which sees little below that
 FLAT = 1.5  # mm by which optodes on one face may differ, since files often put the sources 1/μs′ deep
@@ -32,8 +34,7 @@ class Guess:
     def grid(self) -> dict[str, Any]:
         """The [grid] of the finest round spacing that stays small."""
         sides = self.high - self.low
-        finest = (sides.prod() / MOST_VOXELS[len(sides)]) ** (1 / len(sides))
-        step = next((step for step in SPACINGS if step >= finest), float(np.ceil(finest)))
+        step = quick_spacing(sides)
         shape = np.maximum(np.ceil(sides / step - 1e-6), 2).astype(int)
         spacing = np.full(len(sides), step)
         spacing[self.exact] = (sides / shape)[self.exact]
@@ -44,6 +45,11 @@ class Guess:
             "spacing": steps[0] if len(set(steps)) == 1 else steps,
             "origin": _rounded(origin, 3),
         }
+
+
+def quick_spacing(sides: np.ndarray) -> float:
+    finest = (sides.prod() / MOST_VOXELS[len(sides)]) ** (1 / len(sides))
+    return next((step for step in SPACINGS if step >= finest), float(np.ceil(finest)))
 
 
 def guess_tissue(probe: Probe, *, layout: bool = False) -> Guess:

@@ -4,6 +4,7 @@ import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,11 @@ def read(path: Path, wavelength: float | None) -> Mesh:
     return mesh
 
 
+def wavelengths(path: Path) -> list[float]:
+    file = path.with_suffix(".excoef")
+    return _table(file)[1][:, 0].tolist() if file.exists() else []
+
+
 def _table(path: Path) -> tuple[list[str], np.ndarray]:
     return titled_table(path, read_text(path, TABLE_MIB))
 
@@ -82,7 +88,7 @@ def _check_surface(path: Path, mesh: Mesh, flagged: np.ndarray) -> None:
     warnings.warn(f"{doubt}. It is read as it is, with its holes.", stacklevel=4)
 
 
-def _standard(path: Path, kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
+def _standard(path: Path, kind: str, values: np.ndarray) -> dict[str, Any]:
     """Files with no first line are told by their columns."""
     kind = kind or next((name for name in ("stnd", "fluor") if _COLUMNS[name] == values.shape[1]), "stnd")
     if values.shape[1] != _COLUMNS.get(kind):
@@ -97,7 +103,7 @@ def _standard(path: Path, kind: str, values: np.ndarray) -> dict[str, np.ndarray
     return {"mua": values[:, 0], "musp": scattering(path, values[:, 0], values[:, 1]), "n": values[:, 2]}
 
 
-def _spectral(path: Path, names: list[str], values: np.ndarray, wavelength: float | None) -> dict[str, np.ndarray]:
+def _spectral(path: Path, names: list[str], values: np.ndarray, wavelength: float | None) -> dict[str, Any]:
     """μa is the sum of the amounts times their extinctions, and μs′ is amplitude · (λ/µm)^−power."""
     if values.shape[1] - len(names) not in (0, 1) or not set(_SCATTERING) <= set(names):
         raise InputError(

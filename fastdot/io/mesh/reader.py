@@ -45,6 +45,11 @@ def mesh_files(path: PathLike) -> list[Path]:
     return [file, *filter(Path.exists, map(file.with_suffix, nirfast.SIBLINGS))] if file.suffix == ".node" else [file]
 
 
+def mesh_wavelengths(path: PathLike) -> list[float]:
+    """Those at which a spectral mesh has values."""
+    return nirfast.wavelengths(file) if nirfast.holds_nodes(file := _main_file(as_path(path))) else []
+
+
 def _main_file(path: Path) -> Path:
     """NIRFAST names a mesh by its stem, and a user may name any of its files."""
     if path.suffix in nirfast.SIBLINGS:

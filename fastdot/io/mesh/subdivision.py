@@ -12,7 +12,7 @@ from fastdot.problem.checks import require
 
 AXES = {"triangle": 2, "quad": 2, "tetra": 3, "pyramid": 3, "wedge": 3, "hexahedron": 3}
 # Each face's corners in turn, as VTK numbers them.
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedge": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
@@ -45,7 +45,7 @@ def subdivided(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, np.
 
 
 def _cones(kind: str, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From an element's lowest node to each face without it. A face is cut from its own lowest, as its neighbour's is."""
+    """From an element's lowest node to each face without it. A face is cut from its own lowest, on both sides."""
     corners = np.max(np.concatenate(_FACES[kind])) + 1
     if nodes.shape[1] > corners:
         warnings.warn(f"elements of the kind {kind}{nodes.shape[1]} are taken by their corners alone", stacklevel=5)
@@ -84,4 +84,4 @@ def _lattice(points: np.ndarray, nodes: np.ndarray, axes: int) -> tuple[np.ndarr
         raise InputError(
             f"its elements of {nodes.shape[1]} nodes do not have them evenly spaced, with the corners first"
         )
-    return nodes[:, cells].reshape(-1, axes + 1), np.repeat(np.arange(len(nodes)), len(cells))
+    return nodes[:, np.array(cells)].reshape(-1, axes + 1), np.repeat(np.arange(len(nodes)), len(cells))
