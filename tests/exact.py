@@ -1,7 +1,7 @@
 """Answers that owe nothing to fastdot's solvers: series solutions, and SuperLU refined in extended precision."""
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 from scipy.sparse.linalg import splu
 
 
@@ -32,11 +32,11 @@ def box_series(sides, sources, detectors, frequency_mhz, *, mua, musp, n, reflec
     return 4 / (sides[0] * sides[1]) * np.sum(x @ green * y, axis=-1)
 
 
-def round_series(radius, sources, detectors, frequency_mhz, *, mua, musp, n, reflection, terms=2000):
+def round_series(radius, sources, detectors, frequency_mhz, *, mua, musp, n, reflection, terms=2000, depth=None):
     """values[detector, source] of a disc or a ball about the origin, for optodes on its surface."""
     diffusion, length, squared = _constants(mua, musp, n, reflection, frequency_mhz)
     dimension, orders = len(sources[0]), np.arange(terms)
-    arguments = np.sqrt(squared) * np.array([radius - 1 / musp, radius])
+    arguments = np.sqrt(squared) * np.array([radius - (depth or 1 / musp), radius])
     ratios = np.zeros((terms + 100, 2), complex)  # of each modified Bessel function to the one before: none overflows
     for order in range(len(ratios) - 2, -1, -1):
         ratios[order] = 1 / ((2 * order + dimension) / arguments + ratios[order + 1])
@@ -48,6 +48,19 @@ def round_series(radius, sources, detectors, frequency_mhz, *, mua, musp, n, ref
     if dimension == 2:
         return np.polynomial.chebyshev.chebval(cosines, weights * np.where(orders, 2, 1)) / (2 * np.pi * radius)
     return np.polynomial.legendre.legval(cosines, weights * (2 * orders + 1)) / (4 * np.pi * radius**2)
+
+
+def cylinder_series(radius, height, sources, detectors, frequency_mhz, *, mua, musp, n, reflection):
+    """values[detector, source] for optodes on the middle circle: a disc's series for each even mode along the axis."""
+    diffusion, length, _ = _constants(mua, musp, n, reflection, frequency_mhz)
+    total, rest = 0, {"n": n, "reflection": reflection, "depth": 1 / musp}
+    for turn in range(25):
+        q = optimize.brentq(lambda q, turn=turn: q * height / 2 - np.arctan2(1, q * length) - np.pi * turn, 0, 100)
+        shift, norm = diffusion * q**2, height / 2 + np.sin(q * height) / (2 * q)
+        total += (
+            round_series(radius, sources, detectors, frequency_mhz, mua=mua + shift, musp=musp - shift, **rest) / norm
+        )
+    return total
 
 
 def rim(radius, count, turn=0.1):

@@ -1,5 +1,6 @@
 """Meshes for Redbird, and its scans of a slab. That finite-element code shares only the equation with ours."""
 
+import copy
 from itertools import permutations
 from typing import NamedTuple
 
@@ -28,6 +29,36 @@ def box_mesh(sides, element):
     numbers = 1 + np.arange(node.size // 3).reshape(node.shape[:3])
     walks = [np.cumsum((0, *steps)) for steps in permutations(np.array(numbers.strides) // numbers.itemsize)]
     return node.reshape(-1, 3), (numbers[:-1, :-1, :-1].reshape(-1, 1, 1) + walks).reshape(-1, 4)
+
+
+def reconstruction(redbird, sides, element, counts, frequency_mhz=0, wavelengths=()):
+    """The arguments of Redbird's `run`: its own data of a slab with a ball, and a coarser mesh for the image.
+
+    With wavelengths, the unknowns are haemoglobin's.
+    """
+    cfg = slab_cfg(sides, element, counts, counts, frequency_mhz)
+    ball = np.linalg.norm(cfg["node"] - np.multiply(sides, (0.35, 0.42, 0.4)), axis=1) < sides[2] / 6
+    count, recon = len(ball), {}
+    del cfg["seg"]
+    if wavelengths:
+        plain = cfg | {"prop": dict.fromkeys(wavelengths, cfg["prop"]), "seg": np.ones(len(cfg["elem"]), int)}
+        plain, true = (plain | {"param": {"hbo": 15 + 15.0 * ball * on, "hbr": np.full(count, 4.0)}} for on in (0, 1))
+        recon["param"] = copy.deepcopy(plain["param"])
+    else:
+        plain, true = (cfg | {"prop": cfg["prop"][1] + np.outer(ball * on, [0.008, 0, 0, 0])} for on in (0, 1))
+        node = box_mesh(sides, 2 * element)[0]
+        found = Delaunay(node)
+        owners = found.find_simplex(cfg["node"], tol=1e-9)
+        shares = np.einsum("nij,nj->ni", found.transform[owners, :3], cfg["node"] - found.transform[owners, 3])
+        recon = {
+            "node": node,
+            "elem": found.simplices + 1,
+            "mapid": owners + 1.0,
+            "prop": np.tile(cfg["prop"][1], (len(node), 1)),
+        }
+        recon["mapweight"] = np.column_stack([shares, 1 - shares.sum(axis=1)])
+    (plain, pairs), (true, _) = (redbird.meshprep(copy.deepcopy(each)) for each in (plain, true))
+    return plain, recon, true, pairs
 
 
 def spiral(count):

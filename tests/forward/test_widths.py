@@ -1,13 +1,11 @@
 """Wide optodes against sums of points, a series, and TOAST++'s own data."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from bodies import BOUNDARY, body
 from exact import round_series
-from scipy.spatial import KDTree
 
 import fastdot as fd
 
@@ -94,11 +92,8 @@ def test_curves_of_wide_optodes_have_their_values_for_a_fourier_integral():
 
 
 def test_toasts_own_data_are_met_with_widths_and_missed_with_points(public_data):
-    folder, grid = public_data / "toast_formats", fd.Grid((104, 104), 0.5, -26)
-    nodes = np.array(re.findall(r"^\w\[(\S+) (\S+)\]", (folder / "ellips_tri10.msh").read_text(), re.M), float)
-    nearest = KDTree(nodes).query(grid.positions(np.arange(grid.size)))[1].reshape(grid.shape)
-    mua, musp = (np.loadtxt(folder / f"tgt_{name}_ellips_tri10.nim", skiprows=6)[nearest] for name in ("mua", "mus"))
-    medium = fd.Medium(grid, mua, musp, n=1.4, region=np.hypot(*grid.centres()) - 25)
+    folder = public_data / "toast_formats"
+    medium = fd.io.read_mesh(folder / "ellips_tri10.msh").medium()
     names = ("circle25_32x32.qm", "fmod_cplx_direct.fem", "farg_cplx_direct.fem")
     data = fd.io.read_toast(*(folder / name for name in names), frequency_mhz=100)
     pairs, misses = data.probe.distances > 10, []

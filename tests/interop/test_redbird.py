@@ -228,7 +228,7 @@ def test_neither_adapter_imports_its_package_on_import():
         ({"nphoton": 1e6}, "Monte Carlo"),
         ({"tstart": 0, "tstep": 1e-10, "tend": 1e-9}, "time-domain"),
         ({"bulk": {"epsilon": 78}}, "Helmholtz"),
-        ({"prop": {"690": [], "830": []}}, "several wavelengths.*690, 830"),
+        ({"prop": {"690": [], "830": []}, "omega": {"690": 0}}, "no entry for the wavelength '830'"),
         ({"reff": {"690": 0.4, "830": 0.5}}, "differs between the wavelengths 690, 830"),
         ({"prop": {"690": []}, "param": {"hbo": 15}}, "chromophores"),
         ({"reff": [0.4, 0.5]}, "differing reflectances"),
@@ -272,8 +272,8 @@ def test_a_mesh_in_micrometres_is_refused_before_its_grid_is_made(cfg):
         runforward(cfg | {"node": 1000 * cfg["node"]})
 
 
-@pytest.mark.parametrize("option", [{"return_jacobian": True}, {"rfcw": [1, 2]}])
-def test_options_that_would_change_the_answer_are_refused(cfg, option):
+@pytest.mark.parametrize("option", [{"acuracy": 0.02}, {"rfcw": [1, 3]}])
+def test_an_unknown_option_is_refused(cfg, option):
     with pytest.raises(fd.InputError, match=next(iter(option))):
         runforward(cfg, **option)
 
@@ -287,7 +287,7 @@ def test_optodes_sink_by_their_own_label_just_where_redbirds_do(redbird, cfg, gi
         cfg = ready = ready | {"prop": ready["prop"] * [1, 0.5, 1, 1]}
     theirs = redbird.getoptodes(ready)[1]
     for each in (cfg, ready):
-        mesh = read.mesh(each := read.supported(each))
+        mesh = read.mesh(each := read.by_wavelength(each).popitem()[1])
         np.testing.assert_allclose(read.optodes(each, "det", mesh, read.tissues(each, mesh)), theirs)
 
 
