@@ -34,15 +34,18 @@ def box_mesh(sides, element):
 def reconstruction(redbird, sides, element, counts, frequency_mhz=0, wavelengths=()):
     """The arguments of Redbird's `run`: its own data of a slab with a ball, and a coarser mesh for the image.
 
-    With wavelengths, the unknowns are haemoglobin's.
+    With wavelengths, the unknowns are the chromophores.
     """
     cfg = slab_cfg(sides, element, counts, counts, frequency_mhz)
     ball = np.linalg.norm(cfg["node"] - np.multiply(sides, (0.35, 0.42, 0.4)), axis=1) < sides[2] / 6
     count, recon = len(ball), {}
     del cfg["seg"]
     if wavelengths:
+        others = {"water": np.full(count, 0.2), "lipids": np.full(count, 0.5)}
         plain = cfg | {"prop": dict.fromkeys(wavelengths, cfg["prop"]), "seg": np.ones(len(cfg["elem"]), int)}
-        plain, true = (plain | {"param": {"hbo": 15 + 15.0 * ball * on, "hbr": np.full(count, 4.0)}} for on in (0, 1))
+        plain, true = (
+            plain | {"param": {"hbo": 15 + 15.0 * ball * on, "hbr": np.full(count, 4.0), **others}} for on in (0, 1)
+        )
         recon["param"] = copy.deepcopy(plain["param"])
     else:
         plain, true = (cfg | {"prop": cfg["prop"][1] + np.outer(ball * on, [0.008, 0, 0, 0])} for on in (0, 1))

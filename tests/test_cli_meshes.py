@@ -54,7 +54,7 @@ def test_a_scan_beside_its_mesh_is_inverted_on_it_and_written_on_its_nodes(fastd
     probe, pairs = fd.io.read_probe("disc", 100)
     truth = replace(fd.io.read_mesh("disc"), mua=np.where(CORE, 0.03, 0.01))
     values = fd.simulate(truth.medium(), probe, pairs=pairs).values[0]
-    values *= 1 + 0.005 * np.random.default_rng().standard_normal((*values.shape, 2)) @ [1, 1j]
+    values = values * (1 + 0.005 * np.random.default_rng(0).standard_normal((*values.shape, 2)) @ [1, 1j])
     rows = [(s + 1, d + 1, 1, abs(values[d, s]), -np.angle(values[d, s], deg=True)) for s, d in np.argwhere(pairs.T)]
     np.savetxt("scan.paa", rows, "%g", header="source detector active amplitude phase", comments="")
     Path("disc.region").unlink()

@@ -60,7 +60,9 @@ def test_redbirds_reconstruction_gives_the_same_image_on_our_solver(redbird, mon
     images = []
     for solver in (redbird.runforward, runforward):
         monkeypatch.setattr(redbird.recon, "runforward", solver)
-        found, misfits = redbird.run(*copy.deepcopy((cfg, recon)), solver(true)[0], pairs, maxiter=3, lambda_=1e-3)[:2]
-        images.append(found["param"]["hbo"] - 15 if wavelengths else found["prop"][:, 0] - 0.008)
+        _, misfits, found = redbird.run(*copy.deepcopy((cfg, recon)), solver(true)[0], pairs, maxiter=3, lambda_=1e-3)[
+            :3
+        ]
+        images.append((found["prop"]["830"] - cfg["prop"]["830"] if wavelengths else found["prop"] - cfg["prop"])[:, 0])
         assert misfits[-1] < 0.3 * misfits[0]
     assert np.corrcoef(images)[0, 1] > 0.95 and images[1].max() == pytest.approx(images[0].max(), rel=0.25)

@@ -27,7 +27,8 @@ SPECTRAL = {
 TOAST = (
     "MeshData 5.0\n\nNodeList 5 1\n"
     + "".join(f"{'BN'[k // 4]}[{x} {y}]R{k // 4}\n" for k, (x, y) in enumerate(SQUARE))
-    + "\nElementList 4\no 1 2 5\no 2 3 5\na 3 4 5\no 4 1 5\n\n[ParameterList]\nSize 5\nParam1 MUA\nParam2 KAPPA\nParam3 N\nData\n"
+    + "\nElementList 4\no 1 2 5\no 2 3 5\na 3 4 5\no 4 1 5\n\n"
+    + "[ParameterList]\nSize 5\nParam1 MUA\nParam2 KAPPA\nParam3 N\nData\n"
     + "0.01 0.330033 1.5\n" * 5
 )
 
@@ -46,16 +47,17 @@ def volumes(mesh):
 @pytest.mark.parametrize("name", ["circle2000_86_stnd", "cylinder_stnd"])
 def test_nirfasts_own_meshes_are_within_three_percent_of_their_series(public_data, name):
     stem = public_data / "nirfast_formats" / name
-    medium, (probe, pairs) = fd.io.read_mesh(f"{stem}.node").medium(), fd.io.read_probe(stem, 100)
-    sources, detectors = (43 * at[:, :2] / np.hypot(*at.T[:2])[:, None] for at in (probe.sources, probe.detectors))
+    mesh, (probe, pairs) = fd.io.read_mesh(f"{stem}.node"), fd.io.read_probe(stem, 100)
+    medium, height = mesh.medium(), np.ptp(mesh.nodes[:, 2:]) if mesh.nodes.shape[1] == 3 else 1
+    radius = np.sqrt(volumes(mesh).sum() / height / np.pi)  # the polygon's is 0.02 mm under 43
+    sources, detectors = (radius * at[:, :2] / np.hypot(*at.T[:2])[:, None] for at in (probe.sources, probe.detectors))
     tissue = {"mua": 0.01, "musp": 1.0, "n": medium.n, "reflection": medium.reflection}
-    exact = (
-        round_series(43, sources, detectors, 100, **tissue)
-        if medium.grid.ndim == 2
-        else cylinder_series(43, 60, sources, detectors, 100, **tissue)
+    series = (
+        round_series if height == 1 else lambda radius, *rest, **more: cylinder_series(radius, height, *rest, **more)
     )
+    depths = radius - np.hypot(*probe.detectors.T[:2])  # the field rises from the surface as depth + ℓ
+    exact = series(radius, sources, detectors, 100, **tissue) * np.c_[1 + depths * 3 * 1.01 / 2 / medium.reflection]
     errors = abs(fd.simulate(medium, probe, pairs=pairs).values[0] / exact - 1)[pairs]
-    print(errors.max(), errors.mean())
     assert pairs.sum() == 240 and errors.max() < 0.03
 
 
@@ -113,7 +115,7 @@ def bricks(counts):
     )
 
 
-@pytest.mark.parametrize(("letter", "counts"), [("e", (3, 2, 2)), ("n", (3, 2))])
+@pytest.mark.parametrize(("letter", "counts"), [("e", (3, 2, 2)), ("n", (4, 3))])
 def test_toasts_bricks_fill_their_box_and_keep_their_own_values(tmp_path, letter, counts):
     nodes, cells = bricks(counts)
     lines = ["MeshData 5.0", f"NodeList {len(nodes)} 1", *(f"N[{' '.join(map(str, at))}]" for at in nodes)]
