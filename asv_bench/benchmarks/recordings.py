@@ -57,9 +57,7 @@ class Patches(_Board):
             return {}
         fine, head, figures = tapping.colin(DATA, 1), tapping.colin(DATA), []
         for cap in self.caps.values():
-            off, alike, share = np.transpose(
-                [row for seed in seeds(6, 2) for row in self.found(fine, head, cap, seed)]
-            )
+            off, alike, share = np.transpose([row for seed in seeds(6, 2) for row in self.found(fine, head, cap, seed)])
             figures += [np.median(off), off.max(), alike.min(), np.median(share)]
         return dict(zip(self.params, figures, strict=True))
 

@@ -33,6 +33,15 @@ def test_light_and_density_give_the_same_frames_events_and_landmarks(made, label
     assert_alike(fd.io.read_recording(tapping.write(tmp_path / "a.snirf", made, label)), made)
 
 
+def test_of_several_stages_of_a_cleaning_the_last_is_read_with_a_word(made, tmp_path):
+    with h5py.File(path := tapping.write(tmp_path / "a.snirf", made, "dOD"), "r+") as file:
+        file.copy("nirs/data1", "nirs/data2")
+        file["nirs/data1/dataTimeSeries"][...] = 0
+    with pytest.warns(UserWarning, match="the last is read: /nirs/data2"):
+        assert_alike(fd.io.read_recording(path), made)
+    assert not fd.io.read_recording(path, block=1).density.any()
+
+
 def test_other_units_a_start_with_a_step_and_frames_in_columns_read_alike(made, tmp_path):
     changes = {"metaDataTags__LengthUnit": "m", "metaDataTags__TimeUnit": "ms", "data1__time": [0, 200]}
     changes |= {"probe__sourcePos3D": made.sources / 1e3, "probe__detectorPos3D": made.detectors / 1e3}

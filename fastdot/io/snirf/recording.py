@@ -25,6 +25,13 @@ def read_snirf_recording(path: PathLike, run: int | None, block: int | None, len
         blocks = [(each, read_channels(each)) for each in data_blocks(nirs, block)]
         is_light, masks = _chosen(path, [channels for _, channels in blocks])
         parts = [(*each, keep) for each, keep in zip(blocks, masks, strict=True) if keep.any()]
+        if not is_light and len(parts) > 1 and _listed(*parts[-1][1:]) & _listed(*parts[-2][1:]):
+            parts = parts[-1:]  # Cedalion writes each stage of a cleaning as a block
+            warnings.warn(
+                f"{path} has several blocks of optical density, and the last is read: {parts[0][0].name}. "
+                "Name another by number as block.",
+                stacklevel=3,
+            )
         channels = Channels(*map(np.concatenate, zip(*(its.select(keep) for _, its, keep in parts), strict=True)))
         sources, detectors, source, detector = placed_channels(nirs, channels, length_unit)
         if np.isnan(nm := channel_wavelengths(nirs, channels)).any():
@@ -72,6 +79,10 @@ def _chosen(path: PathLike, blocks: list[Channels]) -> tuple[bool, list[np.ndarr
         f"{path} holds {held}, but a recording needs raw intensity (dataType 1 or 101) or optical density (dOD). "
         "Export one of those: an image is formed from the light, and gives the haemoglobin."
     )
+
+
+def _listed(channels: Channels, keep: np.ndarray) -> set[tuple[int, ...]]:
+    return set(zip(channels.source[keep], channels.detector[keep], channels.wavelength[keep], strict=True))
 
 
 def _frame_count(block: Group, columns: int) -> int:
