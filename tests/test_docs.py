@@ -62,6 +62,8 @@ def test_the_code_of_a_page_runs_from_top_to_bottom(page, public_data, tmp_path,
     for pattern in ("anatomy/colin27*", "recordings/*.snirf", "snirf/*.snirf"):
         for file in public_data.absolute().glob(pattern):
             (tmp_path / file.name).symlink_to(file)
+    for file in [*(public_data / "toast_formats").iterdir(), *(public_data / "nirfast_formats").glob("circle2000*")]:
+        (tmp_path / file.name).symlink_to(file.absolute())
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in PAGES[page]:
