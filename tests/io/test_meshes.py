@@ -185,6 +185,8 @@ def test_a_mesh_is_written_with_its_images_and_read_back(tmp_path, name):
         ({"a.msh": TOAST.replace("o 4 1", "z 4 1")}, "type 'z'"),
         ({"a.msh": "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n9\n1 0 0"}, "cut short"),
         ({"a.off": "OFF\n4 2 0\n0 0 0\n9 0 0\n0 9 0\n0 0 9\n3 0 1 2\n3 0 1 3\n"}, "surface with no volume"),
+        ({"a.msh": "(0 nodes)\n(10 (1 1 4 1 3)(\n0 0 0"}, "cut short"),
+        ({"a.node": "4 3 0 0\n", "a.ele": "# nothing\n"}, "a.ele is cut short"),
         ({"a.png": "x"}, "cannot tell the format"),
     ],
 )

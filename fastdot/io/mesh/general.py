@@ -24,6 +24,8 @@ _FIELDS = {
     "n": ("n", "ri", "refractive_index"),
     "labels": ("labels", "label", "region", "seg", "tissue", "gmsh:physical", "medit:ref", "tetgen:ref"),
 }
+_ENDS = {"gmsh": rb"\$End\w+\s*$", "ansys": rb"\)\s*$", "tetgen": rb"(?m)^\s*[0-9]+\s"}
+_TAIL = 4096  # bytes
 
 
 def formats_of(path: Path) -> list[str]:
@@ -62,12 +64,23 @@ def _parsed(path: Path) -> Any:
     """meshio's own `read` prints its errors, and ends the program."""
     formats = formats_of(path)
     name = "gmsh" if "gmsh" in formats and b"$" in read_bytes(path, 64) else formats[0]
+    _check_end(path, name)
     try:
         return importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
     except ImportError as error:
         raise InputError(f"reading {path} needs the package {error.name}") from error
     except Exception as error:  # its readers trust their files, so a damaged one can raise anything
         raise InputError(f"{path} is cut short, damaged, or not in the {name} format: {error!r:.200}") from error
+
+
+def _check_end(path: Path, name: str) -> None:
+    """On some files that are cut short, meshio would wait for ever or take the part for the whole."""
+    for file in (path.with_suffix(".node"), path.with_suffix(".ele")) if name == "tetgen" else (path,):
+        read_bytes(file, 1)
+        with file.open("rb") as stream:
+            stream.seek(max(file.stat().st_size - _TAIL, 0))
+            if not re.search(_ENDS.get(name, b""), stream.read()):
+                raise InputError(f"{file} is cut short, or not in the {name} format: it does not end as those files do")
 
 
 def write_mesh(path: storage.PathLike, mesh: Mesh, images: Mapping[str, ArrayLike] | None = None) -> None:

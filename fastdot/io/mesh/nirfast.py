@@ -129,4 +129,5 @@ def _spectral(path: Path, names: list[str], values: np.ndarray, wavelength: floa
     assert nm is not None
     extinctions = dict(zip(listed, table[table[:, 0] == nm][0, 1:], strict=True))
     mua = sum((extinctions[name] * amounts for name, amounts in columns.items()), np.zeros(len(values)))
-    return found | {"mua": mua, "musp": amplitude * (nm / 1000) ** -power}
+    with np.errstate(all="ignore"):  # the mesh refuses what is not finite
+        return found | {"mua": mua, "musp": amplitude * (nm / 1000) ** -power}
