@@ -47,7 +47,7 @@ def chessboard(count, pitch):
 
 
 def half_space(centres, count=5, pitch=13.0):
-    """Balls of radius 6 mm under a flat layout, by Rytov's rule and the half space's image sources."""
+    """Balls of radius 6 mm, from 2 mm under a flat layout on, by Rytov's rule and the half space's image sources."""
     sources, detectors = chessboard(count, pitch)
     distances = np.linalg.norm(detectors[:, None] - sources, axis=-1)
     pairs, diffusion, fading, beyond = distances < 42, 0.37, 0.21, 2.1
@@ -63,7 +63,7 @@ def half_space(centres, count=5, pitch=13.0):
 
     cube = np.indices((13,) * 3).reshape(3, -1).T - 6.0
     ball, skin = cube[np.linalg.norm(cube, axis=1) < 6], np.mgrid[-60:61:2, -60:61:2, 2:6:2].reshape(3, -1).T
-    found = {name: paths(ball + centre, 1) for name, centre in centres.items()}
+    found = {name: paths((ball + centre)[ball[:, 2] + centre[2] >= 2], 1) for name, centre in centres.items()}
     return Scene(sources, detectors, pairs, paths(skin, 8), found, {name: np.array(at) for name, at in centres.items()})
 
 
