@@ -9,6 +9,9 @@ from fastdot.problem import Recording, frames
 from fastdot.solvers.threads import runs, thread_map
 
 DRAWS = 999
+# Of the largest RMS, which is added to every voxel's. Without it the many quiet voxels, where no response of interest
+# can be, would set the bar. The test is exact for any weights that do not depend on the true onsets.
+_FLOOR = 0.5
 _BLOCK = 32  # images that are formed at a time
 
 
@@ -55,9 +58,16 @@ def _energy(of_sums: sparse.csr_array) -> float:
     return float(np.cumsum(of_sums.data) ** 2 @ follows)
 
 
-def spread_and_extremes(images: Callable[[np.ndarray], np.ndarray], means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's RMS over the draws, and each draw's largest value in units of that. `images` gives [voxel, draw]."""
+def tested(
+    values: np.ndarray, images: Callable[[np.ndarray], np.ndarray], means: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's value over its RMS in the draws, and the share of draws that do as much anywhere.
+
+    `images` gives [voxel, draw] of some of the `means`.
+    """
     blocks = runs(len(means), _BLOCK)
     spread = np.sqrt(np.sum(thread_map(lambda run: np.square(images(means[run])).sum(axis=1), blocks), 0) / len(means))
     spread = np.where(spread > 0, spread, np.inf)
-    return spread, np.concatenate(thread_map(lambda run: abs(images(means[run]).T / spread).max(axis=1), blocks))
+    scale = np.hypot(spread, _FLOOR * np.max(spread, where=spread < np.inf, initial=0))
+    extremes = np.sort(np.concatenate(thread_map(lambda run: abs(images(means[run]).T / scale).max(axis=1), blocks)))
+    return abs(values) / spread, (1 + len(means) - np.searchsorted(extremes, abs(values) / scale)) / (1 + len(means))

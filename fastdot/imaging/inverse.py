@@ -19,6 +19,7 @@ _MODEL_ERROR = 0.03  # of the strongest signal: no head is known better than thi
 _DEEPEST = 0.2
 # The prior variance of the tissue over the brain, in units of the brain's: as a rule, and where the data call for more.
 _OUTSIDE = 0.3, 10.0
+_PRIOR_ODDS = 1.0  # their logarithm: before any data, a response is three times as likely to be the brain's
 DECISIVE = 3.0  # a log Bayes factor of 20 to 1
 _ROUNDING = 1e-12
 # Of the mean eigenvalue of A P Aᵀ. Under the first, the errors of the head's model would be fitted.
@@ -68,7 +69,7 @@ def inverse_of(
     # The pulse and slow waves move the whole scalp in every recording, and tell nothing of where a response lies.
     evenly = [each @ (1 - brain) for each in whitened]
     deep, shallow = (np.mean(list(map(_Model.evidence, own, evenly)), axis=0).max() for own in models)
-    prior, own = (priors[1], models[1]) if shallow - deep > DECISIVE else (priors[0], models[0])
+    prior, own = (priors[1], models[1]) if shallow - deep > _PRIOR_ODDS else (priors[0], models[0])
     if regularization is None:  # with one channel all are equally likely, and then the least shrinks least
         regularization = float(_REGULARIZATIONS[np.argmax(np.round(sum(map(_Model.evidence, own)), 6))])
     gains = [(each.vectors / (each.values + regularization)) @ each.vectors.T / noise for each in own]

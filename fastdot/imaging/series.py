@@ -35,7 +35,7 @@ _LATENCY_S, _USUAL_S = 5.0, 10.0  # the blood's delay, and how long an event is 
 class Peak:
     """A change in µM at a position in mm.
 
-    It is `z` times the RMS that random onsets give there, and `p` of all sets of such onsets give as many anywhere in
+    It is `z` times the RMS that random onsets give there, and `p` of all sets of such onsets do as much anywhere in
     the brain. Both are None where that cannot be drawn.
     """
 
@@ -135,9 +135,7 @@ class Series:
         if means is None:
             return [Peak(tuple(points[largest].tolist()), float(values[largest]), None, None)]
         voxels, amounts = self._voxels[shown[self.seen]], _amounts(name)
-        spread, extremes = chance.spread_and_extremes(lambda some: voxels @ self.inverse.nodes(amounts, some), means)
-        z = abs(values) / spread
-        p = (1 + len(extremes) - np.searchsorted(np.sort(extremes), z)) / (1 + len(extremes))
+        z, p = chance.tested(values, lambda some: voxels @ self.inverse.nodes(amounts, some), means)
         sizes = np.zeros(self.grid.shape)
         sizes[shown] = abs(values) * (p <= LEVEL)
         highest = ndimage.maximum_filter(sizes, 2 * np.ceil(np.divide(_APART, self.grid.spacing)).astype(int) + 1)

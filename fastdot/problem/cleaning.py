@@ -71,13 +71,18 @@ def filtered(times: np.ndarray, density: np.ndarray, kept: np.ndarray, band: tup
     return out
 
 
-def remove_scalp(density: np.ndarray, distances: np.ndarray, short: np.ndarray) -> None:
-    """At each wavelength, fit the mean of the `short` channels to every channel and take it off, in place."""
+def remove_scalp(times: np.ndarray, density: np.ndarray, distances: np.ndarray, short: np.ndarray) -> None:
+    """At each wavelength, fit the mean of the `short` channels to every channel and take it off, in place.
+
+    A short channel that is rougher than the others counts for less, lest its noise go into every channel.
+    """
     # Unbounded, the fit would enlarge the little that short channels see of the brain, and take that off too.
     most = _PATCHY * np.maximum(distances / max(distances[short].mean(), 1), 1)
     runs = list(frames.frame_blocks(len(density), density.shape[2]))
     for plane in density.swapaxes(0, 1):
-        mean = np.concatenate([plane[run] @ (short / short.sum()) for run in runs])
+        variance = frames.roughness(times, plane) ** 2
+        weights = short / np.maximum(variance, np.median(variance[short]) or np.max(variance) or 1)
+        mean = np.concatenate([plane[run] @ (weights / weights.sum()) for run in runs])
         mean -= mean.mean()
         shares = np.clip(sum(mean[run] @ plane[run] for run in runs) / (mean @ mean or 1), -most, most)
         for run in runs:

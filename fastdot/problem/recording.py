@@ -181,7 +181,7 @@ class Recording:
         self.warn_of_missing(good)
         density = cleaning.filtered(self.times_s, self.density, np.flatnonzero(good), band)
         if short[good].any() and not short[good].all():
-            cleaning.remove_scalp(density, distances[good], short[good])
+            cleaning.remove_scalp(self.times_s, density, distances[good], short[good])
         pairs = np.zeros_like(self.pairs)
         pairs[self.pairs] = good
         out = replace(self, pairs=pairs, density=frozen(density), dropped=self.dropped | dropped, spoilt=self.gaps)
