@@ -103,6 +103,7 @@ def overlaps(
         room += len(range(*along_x)) * len(range(*along_y)) * len(range(*along_z))
     voxels, owners, shares = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, width))
     rises, samples = np.empty((3, offsets.shape[1])), offsets.shape[1]
+    nudge = _NUDGE[0], _NUDGE[1], _NUDGE[2] * (width > 3)
     for e in range(len(elements)):
         a, (u, v, w) = points[elements[e, 0]], _edges(points, elements[e])
         across = _cross(v, w), _cross(w, u), _cross(u, v)
@@ -112,7 +113,7 @@ def overlaps(
         for axis in range(3):
             for k in range(samples):
                 rises[axis, k] = scale * _dot((offsets[0, k], offsets[1, k], offsets[2, k]), across[axis])
-        ds, dt, dr = scale * _dot(_NUDGE, across[0]), scale * _dot(_NUDGE, across[1]), scale * _dot(_NUDGE, across[2])
+        ds, dt, dr = scale * _dot(nudge, across[0]), scale * _dot(nudge, across[1]), scale * _dot(nudge, across[2])
         along_x, along_y, along_z = _voxel_spans(points, elements[e], shape)
         for x in range(*along_x):
             for y in range(*along_y):
@@ -122,14 +123,14 @@ def overlaps(
                     hits, second, third, fourth = 0.0, 0.0, 0.0, 0.0
                     for k in range(samples):
                         s, t, r = s0 + rises[0, k], t0 + rises[1, k], r0 + rises[2, k]
-                        hit = 1.0 * ((s > -ds) & (t > -dt) & (r > -dr) & (s + t + r < 1 - ds - dt - dr))
+                        hit = 1.0 * ((s > -ds) & (t > -dt) & (r >= -dr) & (s + t + r < 1 - ds - dt - dr))
                         hits, second, third, fourth = hits + hit, second + hit * s, third + hit * t, fourth + hit * r
                     if not hits:
                         continue
                     voxels[count], owners[count] = (x * shape[1] + y) * shape[2] + z, e
                     shares[count, width - 1] = fourth
                     shares[count, 0], shares[count, 1], shares[count, 2] = hits - second - third - fourth, second, third
-                    if s0 > -ds and t0 > -dt and r0 > -dr and s0 + t0 + r0 < 1 - ds - dt - dr:
+                    if s0 > -ds and t0 > -dt and r0 >= -dr and s0 + t0 + r0 < 1 - ds - dt - dr:
                         inside[voxels[count]] = True
                     count += 1
     return voxels[:count].copy(), owners[:count].copy(), shares[:count].copy()

@@ -13,7 +13,7 @@ from fastdot.problem.checks import instance, numbers, require, settle
 from fastdot.problem.grid import Grid
 from fastdot.problem.medium import Medium, fresnel_reflection
 from fastdot.problem.simplices import FLATNESS, Simplices
-from fastdot.problem.thin import thin_tissues
+from fastdot.problem.thin import lost_parts, thin_tissues
 from fastdot.problem.voxelization import Voxelization
 
 # By the number of axes: the default spacing is the finest of these that gives at most so many voxels, or the last.
@@ -117,10 +117,12 @@ class Mesh:
     def sample(self, image: ArrayLike, grid: Grid) -> np.ndarray:
         """An image's values at the nodes, from the tissue's voxels alone. A node far from them all gets NaN.
 
-        Axes before the grid's are kept, so that `fluence` comes back as [frequency, source, node].
+        Axes before the grid's are kept, so that `fluence` comes back as [frequency, source, node]. A node on the
+        surface gets the value of the voxels under it, where a field is larger.
         """
         weights = self._known.on(grid).sampling
         images = numbers(image, "image", complex if np.iscomplexobj(image) else float)
+        images = np.broadcast_to(images, images.shape or grid.shape)  # a uniform medium's values are numbers
         if images.shape[-grid.ndim :] != grid.shape:
             raise InputError(f"image has shape {images.shape}, but the grid's shape is {grid.shape}")
         values = (weights @ images.reshape(-1, grid.size).T).T
@@ -137,11 +139,11 @@ class Mesh:
                 f"{name} has shape {values.shape}, but it needs one number for each of the {counts[0]} nodes, "
                 f"or for each of the {counts[1]} elements"
             )
-        idle = False  # a node of no element may hold anything
-        if values.shape == counts[:1]:
-            idle = np.bincount(self.elements.ravel(), minlength=counts[0]) == 0  # type: ignore[assignment]
-        good = (values > least if name == "musp" else values >= least) | idle
-        require(np.isfinite(values) & good, values, name, "positive" if name == "musp" else f"at least {least}")
+        good = np.isfinite(values) & (values > least if name == "musp" else values >= least)
+        if values.shape == counts[:1] and not good.all():  # a node of no element may hold anything
+            idle = ~good & (np.bincount(self.elements.ravel(), minlength=counts[0]) == 0)
+            values, good = np.where(idle, values[self.elements[0, 0]], values), good | idle
+        require(good, values, name, "positive" if name == "musp" else f"at least {least}")
         if name == "labels":
             require((values == np.rint(values)) & (abs(values) < 2**24), values, name, "a whole number under 2²⁴")
             values = values.astype(np.int64)
@@ -187,7 +189,8 @@ class Mesh:
             means = np.mean([at(self.mua, chosen), at(self.musp, chosen)], axis=2).T
             return means, None if medium.labels is None else at(self.labels, chosen).max(axis=1)
 
-        return doubts + thin_tissues(self._known.on(medium.grid), medium, tissues)
+        voxels = self._known.on(medium.grid)
+        return doubts + lost_parts(voxels) + thin_tissues(voxels, medium, tissues)
 
 
 class _Geometry:
@@ -237,7 +240,7 @@ def _checked_shape(nodes: ArrayLike, elements: ArrayLike) -> Simplices:
         if np.ptp(points[indices, 2]) > FLATNESS * np.ptp(points, axis=0).max():
             raise InputError(
                 "the mesh is a surface with no volume: its triangles do not lie in one plane of z. "
-                "Fill it with tetrahedra, as Gmsh, TetGen or iso2mesh do."
+                "Fill it with tetrahedra, as Gmsh, TetGen or iso2mesh do; or, if it is flat, give two coordinates."
             )
         points = points[:, :2].copy()
     points.flags.writeable = indices.flags.writeable = False

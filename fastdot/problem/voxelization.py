@@ -31,7 +31,9 @@ class Voxelization:
             return voxels, owners + np.int32(run.start), shares
 
         self._overlaps = thread_map(work, chunks(len(shape.elements), _ELEMENTS))
-        self._samples = self._sums(np.ones((1, 1)), np.broadcast_to(np.int64(0), shape.elements.shape))[:, 0]
+        self._samples = self._sums(np.ones((len(points), 1)), shape.elements)[
+            :, 0
+        ]  # of each voxel, that lie in the mesh
 
     def means(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The images [column, x, y, z] of a function that is linear in each element, and 0 in the air.
@@ -61,12 +63,8 @@ class Voxelization:
         if self.inside.all():
             return None
         shape, grid = self.shape, self.grid
-        # Elements that touch without sharing their nodes leave faces deep in the tissue.
-        full = self._samples > kernels.SAMPLES**grid.ndim - 0.5
-        around, _, beyond = grid.corners(shape.corners.mean(axis=1))
-        buried = full[around].all(axis=1) & ~beyond.any(axis=1)
         on_grid = shape.on_planes(np.array([grid.origin, grid.origin + grid.sides])).any(axis=(1, 2))
-        faces, reach = shape.faces[~buried & ~on_grid], _REACH * max(grid.spacing)
+        faces, reach = shape.faces[~self._buried & ~on_grid], _REACH * max(grid.spacing)
         points, steps = shape.padded(shape.nodes - grid.origin), np.array((*grid.spacing, 1.0)[:3])
 
         def work(some: np.ndarray) -> np.ndarray:
@@ -95,6 +93,20 @@ class Voxelization:
         matrix = sparse.csr_array((shares.ravel(), voxels.ravel(), starts), (len(nodes), grid.size))
         matrix.eliminate_zeros()
         return matrix
+
+    @cached_property
+    def bridged(self) -> np.ndarray:
+        """The faces of the surface that border on a gap in which no voxel's centre lies."""
+        return self._faces_within(self.inside.ravel()) & ~self._buried
+
+    @cached_property
+    def _buried(self) -> np.ndarray:
+        """Elements that touch without sharing their nodes leave faces deep in the tissue."""
+        return self._faces_within(self._samples > kernels.SAMPLES**self.grid.ndim - 0.5)
+
+    def _faces_within(self, voxels: np.ndarray) -> np.ndarray:
+        around, _, beyond = self.grid.corners(self.shape.corners.mean(axis=1))
+        return np.asarray(voxels[around].all(axis=1) & ~beyond.any(axis=1))
 
     @cached_property
     def _scales(self) -> np.ndarray:

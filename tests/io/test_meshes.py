@@ -215,3 +215,16 @@ def test_external_optodes_are_named(tmp_path):
     text = "Dimension 2\nSourceList 1 external\n90 0\nMeasurementList 2\n0 0\n1 1\nLinkList\n1: 1\n"
     with pytest.warns(UserWarning, match="SourceList as external"):
         assert fd.io.read_probe(written(tmp_path, {"a.qm": text}))[1].tolist() == [[False], [True]]
+
+
+def test_a_toast_mesh_may_have_no_values(tmp_path):
+    text = TOAST[: TOAST.index("Data\n")].replace("Size 5", "Size 0") + "Data\n"
+    assert fd.io.read_mesh(written(tmp_path, {"a.msh": text})).mua is None
+
+
+def test_a_field_that_cannot_be_a_coefficient_is_left_out_and_a_stray_nodes_nan_is_not(tmp_path):
+    mesh = fd.Mesh([*SQUARE, (90, 0)], [(0, 1, 4), (1, 2, 4)])
+    fd.io.write_mesh(tmp_path / "a.vtu", mesh, {"mua": [*[0.01] * 5, np.nan], "musp": [1, -1]})
+    with pytest.warns(UserWarning, match="its field 'musp' is left out"):
+        back = fd.io.read_mesh(tmp_path / "a.vtu")
+    assert back.musp is None and (back.mua == 0.01).all()

@@ -200,3 +200,28 @@ def test_a_wrong_grid_or_image_is_refused_and_centimetres_are_doubted():
         mesh.sample(np.ones((3, 3)), mesh.grid(1))
     with pytest.warns(UserWarning, match="in cm"):
         replace(mesh, nodes=mesh.nodes / 3).medium()
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_lattice_has_no_holes_in_whatever_order_its_corners_come(ndim):
+    nodes = 4.0 * np.array(list(np.ndindex((5,) * ndim)))
+    elements = np.random.default_rng(0).permuted(Delaunay(nodes).simplices, axis=1)
+    assert all(fd.Mesh(nodes, elements, 0.01, 1.0).medium(spacing).region is None for spacing in (4, 2, 0.5))
+
+
+def test_a_clear_layer_that_lies_across_two_voxels_is_named():
+    mesh = box((16, 16, 16), 1)
+    with pytest.warns(UserWarning, match="thinner than the voxels"):
+        replace(mesh, musp=np.where(abs(centres(mesh)[:, 2] - 8) < 1, 0.3, 1)).medium(2)
+
+
+def test_what_the_grid_leaves_out_or_bridges_is_named():
+    mesh = box((16, 16, 16), 1)
+    x, _, z = centres(mesh).T
+    for elements, grid, words in [
+        (x > 0, fd.Grid((8, 8, 4), 2.0), "50% of the mesh's elements lie beyond the grid"),
+        ((x < 8) | (z < 1), 4, "are in parts thinner than the voxels"),
+        (abs(x - 8.5) > 0.5, 4, "borders on gaps thinner than the voxels"),
+    ]:
+        with pytest.warns(UserWarning, match=words):
+            replace(mesh, elements=mesh.elements[elements], mua=0.01, musp=1).medium(grid)

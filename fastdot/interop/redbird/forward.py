@@ -21,7 +21,7 @@ from fastdot.problem import Grid, Medium, Probe
 from fastdot.problem.checks import number
 from fastdot.problem.medium import fresnel_reflection
 from fastdot.problem.simplices import Simplices
-from fastdot.problem.thin import thin_tissues
+from fastdot.problem.thin import lost_parts, thin_tissues
 from fastdot.problem.voxelization import Voxelization
 from fastdot.solvers.threads import thread_map
 
@@ -127,7 +127,7 @@ class _Run:
         system = System(medium)
         _require_inside(system.operator, sources, "source", "src")
         _require_inside(system.operator, detectors, "detector", "det")
-        doubts += thin_tissues(voxels, medium, tissues.of) + tissue_doubts(medium)
+        doubts += lost_parts(voxels) + thin_tissues(voxels, medium, tissues.of) + tissue_doubts(medium)
         return cls(voxels, system, sources, detectors, doubts)
 
     def solved(self, frequency_mhz: float, pairs: np.ndarray | None) -> _Answer:
@@ -187,5 +187,5 @@ def _require_inside(operator: Operator, points: np.ndarray, kind: str, prefix: s
         raise InputError(
             f"{kind} {outside[0]} lies outside the mesh, at ({', '.join(f'{x:.4g}' for x in points[outside[0]])}), "
             f"once it is moved 1/(μa + μs′) along its direction. Is cfg['{prefix}pos'] on the surface, "
-            f"and does cfg['{prefix}dir'] point into the tissue?"
+            f"and does cfg['{prefix}dir'] point into the tissue? Are all lengths in mm?"
         )

@@ -2,7 +2,9 @@
 
 import importlib
 import re
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,13 @@ from fastdot.io.text import read_bytes
 from fastdot.problem import Mesh
 from fastdot.problem.checks import instance, numbers
 
+_TAGS = ("gmsh:physical", "cellentityids", "medit:ref", "tetgen:ref", "netgen:index", "nastran:ref", "avsucd:material")
 # The names of a file's fields, in any letter case, of which the first that it has is taken.
 _FIELDS = {
     "mua": ("mua", "mu_a"),
     "musp": ("musp", "mu_sp", "mus_prime"),
     "n": ("n", "ri", "refractive_index"),
-    "labels": ("labels", "label", "region", "seg", "tissue", "gmsh:physical", "medit:ref", "tetgen:ref"),
+    "labels": ("labels", "label", "region", "seg", "tissue", *_TAGS),
 }
 _ENDS = {"gmsh": rb"\$End\w+\s*$", "ansys": rb"\)\s*$", "tetgen": rb"(?m)^\s*[0-9]+\s"}
 _TAIL = 4096  # bytes
@@ -56,8 +59,16 @@ def read(path: Path) -> Mesh:
         for name, parts in stored.cell_data.items():  # where both have a name, the elements' is the sharper
             if any(name.lower() in names for names in _FIELDS.values()):
                 fields[name.lower()] = np.concatenate([parts[k] for k in chosen])[parents]
-        values = {key: next((fields[name] for name in names if name in fields), None) for key, names in _FIELDS.items()}
-        return Mesh(points, elements, **values)
+        mesh = Mesh(points, elements)
+    if path.suffix.lower() == ".inp" and (idle := len(points) - len(np.unique(elements))):  # Abaqus counts nothing
+        warnings.warn(f"{path} has {idle:,} nodes that are in no element. Is it cut short?", stacklevel=3)
+    for key, names in _FIELDS.items():
+        for name in [name for name in names if name in fields][:1]:
+            try:
+                mesh = replace(mesh, **{key: fields[name]})
+            except InputError as error:  # the name may mean something else in this file
+                warnings.warn(f"{path}: its field {name!r} is left out, since {error}", stacklevel=3)
+    return mesh
 
 
 def _parsed(path: Path) -> Any:
@@ -79,7 +90,7 @@ def _check_end(path: Path, name: str) -> None:
         read_bytes(file, 1)
         with file.open("rb") as stream:
             stream.seek(max(file.stat().st_size - _TAIL, 0))
-            if not re.search(_ENDS.get(name, b""), stream.read()):
+            if name in _ENDS and not re.search(_ENDS[name], stream.read()):
                 raise InputError(f"{file} is cut short, or not in the {name} format: it does not end as those files do")
 
 

@@ -33,7 +33,7 @@ def read(path: Path, wavelength: float | None) -> Mesh:
         raise InputError(f"{path} is no .node file of NIRFAST's, whose rows are a boundary flag of 0 or 1, x, y and z")
     titles, values = _table(param) if (param := path.with_suffix(".param")).exists() else ([], None)
     words = re.findall(r"[\w-]+", " ".join(titles).lower())
-    kind = next((word for word in words if re.match("stnd|spec|fluor", word)), "")
+    kind = next((word for word in words if re.match("stnd|spec|fluor|dcs", word)), "")
     if kind.endswith("_bem"):
         raise InputError(f"{path} is a mesh for boundary elements ({kind}): surfaces with no volume")
     elements = _elements(elem, path, len(nodes))
@@ -93,8 +93,8 @@ def _standard(path: Path, kind: str, values: np.ndarray) -> dict[str, Any]:
     kind = kind or next((name for name in ("stnd", "fluor") if _COLUMNS[name] == values.shape[1]), "stnd")
     if values.shape[1] != _COLUMNS.get(kind):
         raise InputError(
-            f"{path} has {values.shape[1]} columns, as a mesh of the type {kind}. Those that are read are spec, and "
-            f"with so many columns {', '.join(f'{name} ({count})' for name, count in _COLUMNS.items())}."
+            f"{path} is of the type {kind}, with {values.shape[1]} columns. The types that are read are "
+            f"{', '.join(f'{name} with {count} columns' for name, count in _COLUMNS.items())}, and spec."
         )
     if kind == "stnd_spn":
         return {"mua": values[:, 0], "musp": values[:, 1], "n": values[:, 3]}

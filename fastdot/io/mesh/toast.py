@@ -45,7 +45,7 @@ def read(path: Path) -> Mesh:
     blocks, order = _elements(path, *sections["elementlist"])
     values = _parameters(path, *sections["[parameterlist]"]) if "[parameterlist]" in sections else {}
     by_element = "[parameterlist]" in sections and sections["[parameterlist]"][0].strip().upper() == "E"
-    for count in {len(each) for each in values.values()} - {len(order) if by_element else len(nodes)}:
+    if values and (count := len(values["n"])) != (len(order) if by_element else len(nodes)):
         raise InputError(f"{path} has {count} rows of parameters, for {len(nodes)} nodes and {len(order)} elements")
     with naming(path):
         elements, parents = subdivided(nodes, blocks)
@@ -116,16 +116,20 @@ def _parameters(path: Path, _: str, body: str) -> dict[str, np.ndarray]:
     header, *rest = re.split(r"(?mi)^[ \t]*Data\b.*", body, maxsplit=1)
     if not rest:
         raise InputError(f"{path} is cut short: its parameters lack the line Data")
+    if re.search(r"(?i)Size\s+0\b", header):
+        return {}
     names = {"1": "MUA", "2": "KAPPA", "3": "N"} | dict(re.findall(r"PARAM([123])\s+(\w+)", header.upper()))
     first, second, third = names.values()
     table = titled_table(f"{path} (its parameters)", rest[0])[1]
     _check_count(path, "rows of parameters", header.upper().partition("SIZE")[2], len(table))
     known = first in ("MUA", "CMUA") and second.removeprefix("C") in ("KAPPA", "MUS") and third in ("N", "C")
-    if not known or table.shape[1] != 3 or not (table[:, 2] > 0).all():
+    if not known or table.shape[1] != 3:
         raise InputError(
             f"{path} has {table.shape[1]} columns of {first}, {second} and {third}. It needs three: MUA, KAPPA or MUS, "
-            "and a positive N."
+            "and N."
         )
+    if not (table[:, 2] > 0).all():
+        raise InputError(f"{path} has {third} = {table[:, 2].min():g} among its parameters, but it must be positive")
     n = table[:, 2] if third == "N" else _SPEED / table[:, 2]
     mua, other = (table[:, k] * (n / _SPEED if name[0] == "C" else 1) for k, name in enumerate((first, second)))
     return {"mua": mua, "musp": other if second.endswith("MUS") else scattering(path, mua, other), "n": n}
