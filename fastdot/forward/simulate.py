@@ -15,7 +15,7 @@ from fastdot.forward.operator import Operator
 from fastdot.forward.pairs import Used, checked_pairs, in_use, stood
 from fastdot.forward.solves import Block, Reading, System
 from fastdot.forward.units import geometry_doubts
-from fastdot.forward.validity import validity_doubts
+from fastdot.forward.validity import tissue_doubts, validity_doubts
 from fastdot.problem import Measurements, Medium, Probe
 from fastdot.problem.checks import instance, number
 from fastdot.problem.probe import checked_frequencies
@@ -69,7 +69,8 @@ def simulate(
         quantity = at_frequencies(medium, probe, accuracy)
         return Measurements(probe, *accurate(Body(system), probe, wanted, quantity, accuracy, progress))
     values = transfer(system, probe, progress, wanted)
-    if doubt := grid_doubt(system.operator, probe, wanted):
+    # Where diffusion does not hold, of which the caller has been told, its exact values are no way out.
+    if (doubt := grid_doubt(system.operator, probe, wanted)) and not tissue_doubts(medium):
         warnings.warn(doubt, GridWarning, stacklevel=2)
     return Measurements(probe, values)
 
