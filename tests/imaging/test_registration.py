@@ -98,7 +98,7 @@ def test_usual_spellings_match_and_a_table_serves(cap, head, tmp_path):
         (None, lambda r: replace(r, landmarks={}), "recording has none.*slab"),
         (None, lambda r: replace(r, landmarks=dict.fromkeys(r.landmarks, (0, 0, 0))), "one line or point"),
         (None, lambda r: replace(r, landmarks=r.landmarks | {"Iz": r.landmarks["Iz"] + 50}), "disagree.*Iz"),
-        (None, lambda r: replace(r, sources=r.sources / 10), "not on the medium's surface.*unit"),
+        (None, lambda r: replace(r, sources=r.sources + 300), "not on the medium's surface.*unit"),
     ],
 )
 def test_a_frame_that_cannot_be_right_is_refused_with_its_cause(cap, head, names, spoil, words):
