@@ -73,6 +73,10 @@ class Head:
         image, stored = read_image(path)
         if stored is None or stored.ndim != 3:
             raise InputError(f"{path} is no NIfTI image with three axes, so it does not place a head in mm")
+        if (last := int(image.max())) != len(names) and not isinstance(tissues, Mapping):
+            raise InputError(
+                f"tissues has {len(names)} names, but the labels of {path} run to {last}: name each in turn"
+            )
         grid = covering(stored, spacing)
         check_size("the grid", "one image", grid.shape, 8)
         found = Medium.from_labels(grid, placed(image, stored, grid), dict.fromkeys(names, (0, 1))).labels

@@ -17,6 +17,7 @@ from fastdot.problem.recording import Registration, frozen
 _FAR, _LOST = 20.0, 35.0  # mm from the skin. Holders, hair and the shape of a head account for up to 15
 _PLANAR = 0.2  # of their length: landmarks that spread less than this across their plane lie in it
 _OFF, _TALLER = 4.0, 0.08  # the usual mm between a cap and a head, and how much heads of one girth differ in height
+_SMALLEST = 15.0  # mm across: a smaller cap sees no brain, and is one in cm
 _UNDER = 15.0  # mm under the plane of the ears and the nasion, where no cap has its middle
 
 
@@ -44,6 +45,8 @@ def register(recording: Recording, medium: Medium, landmarks: Landmarks | None =
         else "Give the medium's landmarks, or positions in its frame. A flat layout needs Head.slab(recording)."
     )
     check_near(recording, np.where(used, skin.distances(points), 0), _LOST, advice)
+    if (span := np.linalg.norm(np.ptp(points[used], axis=0))) < _SMALLEST:
+        raise InputError(f"on the medium, all the optodes lie within {span:.2g} mm of each other. {advice}")
     placed = points.copy()
     placed[used] = skin.onto(points[used])
     moved = np.where(used, np.linalg.norm(placed - points, axis=1), np.nan)
@@ -122,4 +125,11 @@ def _check_side(match: Match, points: np.ndarray, skin: Skin, theirs: Mapping[st
             f"by {', '.join(match.names[:8])} the optodes land under the head, and their mirror image lands on it: "
             "one of the two frames is left-handed, or two landmarks such as LPA and RPA are swapped. Mend the names, "
             "or negate one coordinate of every position."
+        )
+    if otherwise < max(_FAR / 2, 2 * distance) and not {"nz", "lpa", "rpa"} <= set(map(canonical, match.names)):
+        warnings.warn(
+            f"{', '.join(match.names[:8])} lie in one plane, and the optodes' mirror image in it lands on the head as "
+            "well. Their side is right only if both frames are right-handed and no names are swapped. Nz, LPA and RPA "
+            "together would settle it.",
+            stacklevel=3,
         )

@@ -96,6 +96,8 @@ class Series:
 
     def around(self, position: ArrayLike, radius: float = _AROUND) -> np.ndarray:
         """The boolean image of the brain within so many mm of a position."""
+        if np.size(position) != self.grid.ndim:
+            raise InputError(f"position is {position!r}, but it needs {self.grid.ndim} coordinates")
         offsets = zip(self.grid.centres(), np.ravel(position), strict=True)
         return np.asarray(self.brain & (sum((axis - at) ** 2 for axis, at in offsets) <= radius**2))
 

@@ -37,6 +37,8 @@ def read_recording(
     elif start.startswith(b"PK"):
         if (kind := storage.kind_of(path)) != "recording":
             raise InputError(f"{path} holds {kind}, not a recording")
+        if length_unit not in (None, "mm"):
+            raise InputError(f"{path} is a saved recording, whose positions are in mm: length_unit does not apply")
         fields = storage.read(path).fields
         with storage.interpreting(path):
             recording = Recording.from_fields(fields)

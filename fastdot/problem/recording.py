@@ -175,7 +175,8 @@ class Recording:
         dropped = {channels[k]: reasons[k] for k in sorted(reasons)}
         if not good.any():
             raise InputError(
-                f"cleaning leaves no channel: {_counted(dropped)}. Are the positions in mm? "
+                f"cleaning leaves no channel: {_counted(dropped)}. If most are too long, are the positions in mm? If "
+                "noisy, one large movement may be the cause: correct it first, as MNE, Homer3 and Cedalion can. "
                 "max_distance, min_snr and drop_saturated set what is dropped."
             )
         self.warn_of_missing(good)

@@ -115,3 +115,21 @@ def test_a_heads_landmarks_in_another_frame_are_refused(cap, head, factor, shift
 def test_an_optode_that_no_channel_uses_may_lie_anywhere(cap, head):
     parked = replace(cap, detectors=np.vstack([cap.detectors, (900, 0, 0)]), pairs=np.eye(7, 6))
     assert abs(fd.register(parked, head.medium()).sources - cap.sources).max() < 0.1
+
+
+def test_three_landmarks_that_cannot_tell_the_side_are_a_warning(cap, head):
+    with pytest.warns(UserWarning, match="mirror image in it lands on the head as well"):
+        fd.register(swapped(seen(cap, head, ("LPA", "Cz", "RPA")), "LPA", "RPA"), head.medium(), head.landmarks)
+
+
+def test_a_cap_that_shrinks_to_a_spot_is_refused(cap, head):
+    middle = cap.sources[0]
+    small = replace(cap, sources=middle + (cap.sources - middle) / 10, detectors=middle + (cap.detectors - middle) / 10)
+    with pytest.raises(fd.InputError, match="all the optodes lie within"):
+        fd.register(seen(small, head), head.medium(), head.landmarks)
+
+
+def test_a_name_too_many_for_a_heads_labels_is_refused(head, tmp_path):
+    fd.io.write_nifti(tmp_path / "head.nii", np.minimum(head.labels, 4), head.grid)
+    with pytest.raises(fd.InputError, match=r"5 names, but the labels of .* run to 4"):
+        fd.Head.read(tmp_path / "head.nii", ["scalp", "skull", "csf", "grey", "white"])
