@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from fastdot.inversion.background import Background, fit_background
     from fastdot.inversion.invert import invert
     from fastdot.inversion.least_squares import LeastSquares
-    from fastdot.inversion.result import Result, load
+    from fastdot.inversion.loading import load
+    from fastdot.inversion.meter import Work
+    from fastdot.inversion.result import Piece, Result, Step
     from fastdot.inversion.spectral import SpectralResults, invert_spectral
     from fastdot.problem import Curves, Grid, Measurements, Medium, Probe
     from fastdot.solvers.factorized import factorized, separable_inverse
@@ -31,9 +33,12 @@ __all__ = [
     "LeastSquares",
     "Measurements",
     "Medium",
+    "Piece",
     "Probe",
     "Result",
     "SpectralResults",
+    "Step",
+    "Work",
     "absorption",
     "assemble",
     "factorized",
@@ -60,6 +65,8 @@ _MODULES = (
     "inversion.background",
     "inversion.invert",
     "inversion.least_squares",
+    "inversion.loading",
+    "inversion.meter",
     "inversion.result",
     "inversion.spectral",
     "problem",

@@ -21,7 +21,7 @@ from fastdot.errors import InputError
 PathLike = str | os.PathLike[str]
 
 # The version that each kind is written in. Raise one only together with an entry in `_MIGRATIONS`.
-VERSIONS = {"measurements": 2, "result": 3, "checkpoint": 3, "curves": 2}
+VERSIONS = {"measurements": 2, "result": 3, "checkpoint": 3, "curves": 2, "spectral results": 1}
 
 
 def _measurements_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -38,7 +38,9 @@ def _result_2(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _result_3(fields: dict[str, Any]) -> dict[str, Any]:
-    return _measurements_2(fields)
+    """Optodes stayed where they were said to be, and only the message told of a fresh start."""
+    lacking = dict.fromkeys(("bulk", "found_sources", "found_detectors"))
+    return _measurements_2(fields) | lacking | {"restarted": "started over" in fields["message"]}
 
 
 def _checkpoint_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -59,8 +61,13 @@ def _checkpoint_2(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checkpoint_3(fields: dict[str, Any]) -> dict[str, Any]:
-    """Its fingerprint stays silent on widths, so a run also goes on if its data's file turns out to give some."""
-    return fields
+    """A run goes on from its shape and its background's modes, and learns the noise anew.
+
+    Its fingerprint stays silent on widths, so it also goes on if its data's file turns out to give some.
+    """
+    kept = "fingerprint", "history", "cost", "round", "restarted", "parameters"
+    shape = {name: value for name, value in fields.items() if name in kept or name.startswith("shape_")}
+    return shape | {"modes": fields.get("background")}
 
 
 # For each kind and old version, what makes its fields those of the next version.
@@ -135,15 +142,20 @@ def read(path: PathLike) -> Record:
         kind, version = header["kind"], header["version"]
         if header["format"] != "fastdot" or kind not in VERSIONS:
             raise ValueError(f"it holds {kind!r}")
-        fields = header["fields"] | arrays
-        while (kind, version) in _MIGRATIONS:
-            fields, version = _MIGRATIONS[kind, version](fields), version + 1
+        fields, version = migrated(kind, version, header["fields"] | arrays)
     if version != VERSIONS[kind]:
         raise InputError(
             f"{path} is in version {version} of the {kind} format, and this fastdot reads "
             f"up to version {VERSIONS[kind]}. Upgrade fastdot."
         )
     return Record(kind, fields)
+
+
+def migrated(kind: str, version: int, fields: dict[str, Any]) -> tuple[dict[str, Any], int]:
+    """The fields in the latest version that they can be brought to, and that version."""
+    while (kind, version) in _MIGRATIONS:
+        fields, version = _MIGRATIONS[kind, version](fields), version + 1
+    return fields, version
 
 
 @contextmanager

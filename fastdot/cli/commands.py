@@ -12,9 +12,9 @@ import fastdot as fd
 from fastdot.cli import folder, outputs, simulation, spectral, summaries
 from fastdot.cli.chromophores import mixed, unmixing
 from fastdot.cli.cluster import executor_at
-from fastdot.cli.console import Console
+from fastdot.cli.console import Console, labelled
 from fastdot.forward import memory, optodes
-from fastdot.inversion.spectral.invert import checkpoint_at, labelled
+from fastdot.inversion.spectral.invert import checkpoint_at
 from fastdot.io.case import Case, read_case
 from fastdot.io.case.schema import WIDTHS
 from fastdot.studies.demo import run_demo

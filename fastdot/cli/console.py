@@ -14,10 +14,24 @@ from tqdm import tqdm
 from fastdot.errors import GridWarning, InputError
 from fastdot.inversion.meter import Work
 from fastdot.inversion.result import Step
+from fastdot.inversion.run import at_wavelength
 from fastdot.io.case.syntax import escaped
 
 LOG_INTERVAL = 10.0  # seconds between updates of a bar that goes to a file, where each one stays
 _WORTH_SAYING = 3.0  # seconds of solves to come: under that, the steps take longer
+
+
+@contextmanager
+def labelled(nm: float) -> Iterator[None]:
+    """Say which wavelength an error or a warning is about. It takes over the warnings of all threads."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with at_wavelength(nm), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    finally:
+        for warning in caught:
+            warnings.warn(f"at {nm:g} nm: {warning.message}", warning.category, stacklevel=1)
 
 
 class _Stderr:

@@ -3,6 +3,8 @@
 The gradient is exact. The Hessian need not be, so the Jacobian's rows are formed only for pairs that have a weight.
 """
 
+from copy import copy
+
 import numpy as np
 
 from fastdot.forward.model import FieldReader, Fields, Response
@@ -33,6 +35,12 @@ class Sensitivity:
         self._slopes = -weights * self._inverse
         self._kept: dict[tuple[int, int], Fields] = {}
         self._keeping = 8 * len(sites) * len(weights) * sum(weights.shape[1:]) < _KEPT_BYTES
+
+    def weighted(self, weights: np.ndarray) -> "Sensitivity":
+        """With other weights, on the same fields."""
+        other = copy(self)
+        other._pairs, other._slopes = [np.array(np.nonzero(plane)) for plane in weights], -weights * self._inverse
+        return other
 
     def gradient(self, pulls: np.ndarray) -> np.ndarray:
         """At each site, the derivative of Re Σ conj(pulls)·ln Ψ over all pairs."""

@@ -55,7 +55,10 @@ def cosine_derivatives(
     at_sources, at_detectors = (
         _at(operator, points, box, orders, labels) for points in (probe.sources, probe.detectors)
     )
-    tissues = [(labels == label, _voxels_of(operator, label).reshape(shape)) for label in np.unique(labels)]
+    # Cosines along one axis may be far finer than the rest, which would pay for that if they were summed together.
+    lone = (orders > orders[np.count_nonzero(orders, axis=1) > 1].max(axis=0, initial=-1)).any(axis=1)
+    batches = [(labels == label) & side for label in np.unique(labels) for side in (lone, ~lone)]
+    tissues = [(own, _voxels_of(operator, labels[own][0]).reshape(shape)) for own in batches if own.any()]
 
     def summed(z: np.ndarray, y: np.ndarray, weights: np.ndarray, between: int = -1) -> np.ndarray:
         sums = np.empty((z.shape[-1], y.shape[-1], len(orders)), z.dtype)
@@ -108,10 +111,14 @@ def _contracted(
     z: np.ndarray, y: np.ndarray, weights: np.ndarray, waves: list[np.ndarray], orders: np.ndarray
 ) -> np.ndarray:
     """Σᵥ weights[v]·cosine(v)·z[v, d]·y[v, s] as [d, s, cosine]. Each cosine is a product of the axes' waves."""
+    # The work goes with the number of waves along the axis that is summed first.
+    last = min((2, 1, 0), key=lambda axis: (weights.shape[axis] == 1, orders[:, axis].max()))
+    axes = [*(axis for axis in range(3) if axis != last), last]
+    z, y, orders = z.transpose(*axes, 3), y.transpose(*axes, 3), orders[:, axes]
     first, second, third = (
-        wave[: most + 1].astype(np.float32) for wave, most in zip(waves, orders.max(0), strict=True)
+        waves[axis][: most + 1].astype(np.float32) for axis, most in zip(axes, orders.max(0), strict=True)
     )
-    weights = weights.astype(np.float32)
+    weights = weights.transpose(axes).astype(np.float32)
     detectors, sources = z.shape[-1], y.shape[-1]
 
     def work(run: slice) -> np.ndarray:

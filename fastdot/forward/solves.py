@@ -46,7 +46,8 @@ class Block(NamedTuple):
 
 @dataclass
 class Tally:
-    """The right-hand sides solved so far: with a change, without one, and by a reduced model.
+    """The right-hand sides solved so far: with a change, without one, and by a reduced model. Of the first,
+    so many built the paper's first `basis`.
 
     `hear` is told of each block, one call at a time.
     """
@@ -54,6 +55,7 @@ class Tally:
     large: int = 0
     background: int = 0
     small: int = 0
+    basis: int = 0
     hear: Callable[[Block], None] | None = None
 
 

@@ -12,21 +12,28 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.forward import memory, optodes
 from fastdot.forward.operator import Operator
-from fastdot.inversion.diagnose import doubts, geometry_doubts, phase_doubts
-from fastdot.inversion.fit import MARGIN, Fit
 from fastdot.inversion.job import Job, measured
-from fastdot.inversion.noise import BULK, EACH, first_scales
-from fastdot.inversion.problem import Problem
-from fastdot.inversion.relinearize import fit_bulk, started
+from fastdot.inversion.meter import Host, Ledger
+from fastdot.inversion.report.diagnose import doubts, geometry_doubts, phase_doubts
+from fastdot.inversion.scale.ladder import Ladder, Rung
+from fastdot.inversion.search.descent import Walk
+from fastdot.inversion.search.fit import Fit, ScanFit
+from fastdot.inversion.search.groups import BULK, EACH, priors
+from fastdot.inversion.search.linear import Place
+from fastdot.inversion.search.loop import pruned
+from fastdot.inversion.search.moves import NEAR, distance, first_fit, settled
+from fastdot.inversion.search.scan import Scan
 from fastdot.problem import Curves, Measurements, Medium
 from fastdot.problem.checks import instance
 from fastdot.solvers.threads import serial_blas
+from fastdot.unknowns.shape import Shape
 
 _NEAREST = 5.0  # mm; light has not become diffuse over less
 _CLEAR = 3.0  # times its sigma: a weaker value has no logarithm worth fitting
 _SOLVED, _READ = 16, 64  # the optodes that are kept of the kind that has fewer, and of the other
 _ONE_DISTANCE = 0.05  # distances within this share of each other count as one
 _TRADES = (1.0, 3.0, 1 / 3)  # of μa for μs′ in the guess: it hardly changes the decay, but can make phases wrap
+_GUESS = 1.0  # the prior's width for ln μa and ln μs′
 _CONVERGED = 2e-3  # a step in the logarithms
 _UNCERTAIN = 0.25  # the largest relative standard error of a success
 _POOR = 0.6  # the largest misfit of a success; uncalibrated instruments leave about 0.3
@@ -38,7 +45,7 @@ class Background:
 
     Each frequency has a factor of its own. `gain` is their geometric mean, and `phase`, in radians, that
     of the lowest frequency above 0. `misfit` is the RMS relative error of the values that were used,
-    wild and dark ones aside, once the gains of single optodes, if any, are fitted too.
+    outlying and dark ones aside, once the gains of single optodes, if any, are fitted too.
     """
 
     mua: float
@@ -55,40 +62,46 @@ def fit_background(medium: Medium, data: Measurements | Curves) -> Background:
     """Fit one μa and one μs′, with unknown gains and phase offsets, to a scan of the plain medium.
 
     The medium's own `mua` and `musp` are a first guess, which may be off threefold. Missing pairs, dead
-    channels and wild values are passed over. What the data cannot determine keeps its first guess, and
-    `success` is then false.
+    channels and outliers are passed over. What the data cannot determine keeps its first guess, and
+    `success` is then false. Curves at one distance are told by their shape, so a single one is enough.
     """
     instance(medium, "medium", Medium)
-    data = measured(data, "data")
+    curves, data = isinstance(data, Curves), measured(data, "data")
     memory.require(memory.simulation_bytes(medium.grid, data.probe), "fitting the background", medium.grid)
     data = optodes.placed(medium, data)[0]
     optodes.weights(Operator(medium), data.probe)  # a misplaced optode is named by its number in the whole probe
-    scan, guess = _thinned(data), replace(medium, mua=max(medium.bulk[0], 1e-4), musp=medium.bulk[1], labels=None)
+    few, guess = _thinned(data), replace(medium, mua=max(medium.bulk[0], 1e-4), musp=medium.bulk[1], labels=None)
     with serial_blas():
-        problem = Problem(Job.checked(guess, scan, None, None, "auto", method="full", unknown=["bulk", "gains"]))
-        unknowns, limitation = _determinable(scan)
-        attempts = (_attempt(problem, unknowns, np.log([factor, 1 / factor])) for factor in _TRADES)
+        job = Job.checked(guess, few, None, None, "auto", method="full", unknown=["bulk", "gains"])
+        ladder = Ladder(job, Ledger(Host()))
+        scan = ladder.scan(Rung(len(ladder.levels) - 1))
+        if curves and _at_one_distance(few):
+            scan = replace(scan, unknown=frozenset(["bulk"]), pair_gains=True)
+        unknowns, limitation = _determinable(few, scan.pair_gains)
+        attempts = (_attempt(scan, few, unknowns, np.log([factor, 1 / factor])) for factor in _TRADES)
         first = next(attempts)
         others = () if limitation else attempts
         fit, uncertainty, trouble = next((found for found in chain([first], others) if not found[2]), first)
         trouble = limitation or trouble
-        model = problem.plain(len(problem.levels) - 1, guess) if trouble else None
-        hints = geometry_doubts(medium, data.probe) if model is None else doubts(guess, scan, None, model)
+        model = ladder.plain(len(ladder.levels) - 1, guess) if trouble else None
+        hints = geometry_doubts(medium, data.probe) if model is None else doubts(guess, few, None, model)
     message = " ".join([trouble or _account(fit, uncertainty), *(f"Note that {hint}" for hint in hints)])
-    found = fit.models.level_set.medium
+    found = fit.point.level_set.medium
     return Background(*found.bulk, *_mean_factor(fit), fit.misfit, not trouble, message, found)
 
 
-def _attempt(problem: Problem, unknowns: int, logs: np.ndarray) -> tuple[Fit, np.ndarray, str | None]:
+def _attempt(scan: Scan, data: Measurements, unknowns: int, logs: np.ndarray) -> tuple[ScanFit, np.ndarray, str | None]:
     """From the guess times exp(`logs`): the fit, its relative standard errors, and what is wrong with it."""
-    scales = first_scales(["bulk", "gains"], referenced=False)
-    scales[unknowns:, BULK] = 0
-    start = started(problem, replace(problem.progress, level=len(problem.levels) - 1))
-    known = replace(start.known, scales=scales, background=logs[:, None])
-    _, fit, converged = fit_bulk(problem, replace(start, estimates=known), _CONVERGED)
-    uncertainty = np.sqrt(fit.noise.marginal.variances()[0]) * scales[:unknowns, BULK].max(initial=0)
-    trouble = _trouble(fit, converged, uncertainty) if unknowns else None
-    if not trouble and phase_doubts(problem.job.problem.data, None, fit.point.response.values):
+    scales, walk, place = priors(scan)[0], Walk(np.random.default_rng(0)), Place.first(scan)
+    scales[BULK], place.background[:, 0] = _GUESS * (np.arange(2) < unknowns), logs
+    fit = settled(
+        pruned(settled(first_fit(scan, place, Shape.none(scan.medium.grid.ndim), walk, scales), walk, NEAR)),
+        walk,
+        _CONVERGED,
+    )
+    uncertainty = np.sqrt(Fit((fit,)).bulk_covariances[0].diagonal())
+    trouble = _trouble(fit, distance(fit, field=False) < _CONVERGED, uncertainty) if unknowns else None
+    if not trouble and phase_doubts(data, None, fit.point.response.values):
         trouble = "No uniform medium explains the phases."
     return fit, uncertainty, trouble
 
@@ -112,10 +125,15 @@ def _thinned(data: Measurements) -> Measurements:
     return Measurements(few, np.where(usable, data.values, np.nan)[np.ix_(*kept)])
 
 
-def _determinable(scan: Measurements) -> tuple[int, str | None]:
-    """How many of μa and μs′, in this order, the scan can determine, and why not both."""
+def _at_one_distance(scan: Measurements) -> bool:
     distances = scan.probe.distances[np.isfinite(scan.values).any(axis=0)]
-    if np.ptp(distances) < _ONE_DISTANCE * distances.max():
+    return bool(np.ptp(distances) < _ONE_DISTANCE * distances.max())
+
+
+def _determinable(scan: Measurements, by_shape: bool) -> tuple[int, str | None]:
+    """How many of μa and μs′, in this order, the scan can determine, and why not both."""
+    if _at_one_distance(scan) and not by_shape:
+        distances = scan.probe.distances[np.isfinite(scan.values).any(axis=0)]
         return 0, (
             f"All pairs are about {distances.mean():.3g} mm apart, so mua and musp cannot be told from the unknown "
             "gain and phase, and keep their first guess. Measure at two or more distances."
@@ -128,25 +146,21 @@ def _determinable(scan: Measurements) -> tuple[int, str | None]:
     return 2, None
 
 
-def _mean_factor(fit: Fit) -> tuple[float, float]:
+def _mean_factor(fit: ScanFit) -> tuple[float, float]:
     """The one gain and phase that stand for all the fitted factors."""
-    logs, counted, frequencies = (
-        fit.noise.gains(fit.split),
-        fit.comparison.weights > 0,
-        np.array(fit.models.full.frequencies),
-    )
+    logs, counted, frequencies = fit.nuisances, fit.comparison.weights > 0, fit.scan.probe.frequencies_mhz
     lowest = np.argmin(np.where(frequencies > 0, frequencies, np.inf))
     phase = np.angle(np.sum(np.exp(1j * logs[lowest].imag) * counted[lowest])) if frequencies.any() else 0.0
     return float(np.exp(logs.real[counted].mean())), float(phase)
 
 
-def _trouble(fit: Fit, converged: bool, uncertainty: np.ndarray) -> str | None:
+def _trouble(fit: ScanFit, converged: bool, uncertainty: np.ndarray) -> str | None:
     advice = "Check the optodes' positions, the region and the frequency."
     if not converged:
         return f"No uniform medium near the first guess explains the data: the fit did not settle. {advice}"
     if fit.misfit > _POOR:
         return f"No uniform medium explains the data: the best is {fit.misfit:.0%} off. {advice}"
-    dark = fit.frame.dark & ~fit.frame.wild
+    dark = fit.noise.dark & ~fit.noise.outlying
     if dark.any() and np.median(abs(fit.point.response.values / fit.comparison.target)[dark]) > 1 / (1 - _POOR):
         return f"No uniform medium explains the data: the dimmest are darker than any noise would make them. {advice}"
     if uncertainty.max() > _UNCERTAIN:
@@ -157,16 +171,17 @@ def _trouble(fit: Fit, converged: bool, uncertainty: np.ndarray) -> str | None:
     return None
 
 
-def _account(fit: Fit, uncertainty: np.ndarray) -> str:
-    frame = fit.frame
-    aside = "".join(
-        f", {np.sum(mask)} of them {name}"
-        for mask, name in ((frame.wild, "outlying"), (frame.dark, "dark"))
-        if mask.any()
-    )
-    each_optode = fit.noise.freedom()[:, EACH].sum() > MARGIN
+def _account(fit: ScanFit, uncertainty: np.ndarray) -> str:
+    noise, count = fit.noise, fit.scan.errors.comparison.size
+    masks = (noise.outlying, "outlying"), (noise.dark, "dark")
+    aside = "".join(f", {np.sum(mask)} of them {name}" for mask, name in masks if mask.any())
+    if fit.scan.pair_gains:
+        gains = "one gain for each curve, whose times are taken to count from the pulse"
+    elif noise.scales[EACH].any():
+        gains = "a gain and a phase for each optode"
+    else:
+        gains = "one gain and phase for all optodes, which are taken to be calibrated alike"
     return (
-        f"Fitted {frame.errors.comparison.size} values{aside}{',' * bool(aside)} with "
-        f"{'a gain and a phase for each optode' if each_optode else 'one gain and phase for all optodes'}. "
+        f"Fitted {count} values{aside}{',' * bool(aside)} with {gains}. "
         f"Their scatter leaves mua uncertain by {uncertainty[0]:.1%} and musp by {uncertainty[1]:.1%}."
     )

@@ -108,3 +108,12 @@ def _about_their_mean(arrows: np.ndarray) -> np.ndarray:
 
 def squared_norm(residuals: np.ndarray) -> float:
     return float(np.vdot(residuals, residuals).real)
+
+
+def as_parts(values: np.ndarray) -> np.ndarray:
+    """From complex [frequency, ...] to real [frequency, part, ...]."""
+    return np.stack([values.real, values.imag], axis=1)
+
+
+def as_complex(parts: np.ndarray) -> np.ndarray:
+    return np.asarray(parts[:, 0] + 1j * parts[:, 1])

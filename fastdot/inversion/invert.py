@@ -1,22 +1,16 @@
 """The inversion's public function."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
 from fastdot import storage
-from fastdot.inversion.conclude import result_of
 from fastdot.inversion.job import Job
-from fastdot.inversion.meter import Work
-from fastdot.inversion.problem import Host, Problem
-from fastdot.inversion.progress import Checkpoint
+from fastdot.inversion.meter import Host, Work
 from fastdot.inversion.result import Result, Step
-from fastdot.inversion.rounds import all_rounds
+from fastdot.inversion.run import inverted
 from fastdot.problem import Curves, Measurements, Medium
-from fastdot.solvers.threads import serial_blas
 
 
 def invert(
@@ -39,9 +33,9 @@ def invert(
 ) -> Result:
     """Find the pieces that absorb or scatter differently from the background, of which `medium` is the first guess.
 
-    reference: the same probe on the tissue before a change, or on a phantom with the medium's values.
-    unknown: what to fit, out of "shape", "scattering", "bulk", "uneven" and "gains". "auto" takes those that the
-        data call for, or with `mua_inside` or one of the paper's methods, the shape alone.
+    reference: the same probe on the tissue before a change, or on a phantom, of which `medium` is the first guess.
+    unknown: what to fit, out of "shape", "scattering", "bulk", "uneven", "gains" and "positions". "auto" takes those
+        that the data call for, or with `mua_inside` or one of the paper's methods, the shape alone.
     mua_inside: the inclusion's absorption; None fits it.
     method: "adaptive", "full", or the paper's "interpolatory" or "randomized".
     start: "auto" (from the data), "lattice" (the paper's), or an earlier result's `parameters`.
@@ -55,24 +49,4 @@ def invert(
     host = Host(executor, progress, watch)
     options = {"method": method, "samples": samples, "directions": directions, "refine": refine, "seed": seed}
     job = Job.checked(medium, data, reference, mua_inside, start, unknown=unknown, narrow=True, **options)
-    result = _inverted(job, None if checkpoint is None else Checkpoint(checkpoint, job), host)
-    if job.view.leaks(result):
-        return _inverted(job.widened(), None, host)
-    return result
-
-
-def _inverted(job: Job, file: Checkpoint | None, host: Host) -> Result:
-    stored = file.read() if file else None
-    with serial_blas():
-        problem = Problem(job, host, stored)
-        doubts, cautions = problem.doubts()
-        for caution in cautions:
-            warnings.warn(caution, stacklevel=3)
-        state = all_rounds(problem, file)
-        basis = problem.basis_for(state) if file else {}
-        result = result_of(problem, state, doubts)
-    if state.phase == "reported":
-        return replace(result, cost=state.cost)
-    if file:
-        file.write(replace(state, phase="reported", cost=result.cost), basis)
-    return result
+    return inverted({None: job}, {None: checkpoint}, host)[0][None]

@@ -10,8 +10,10 @@ from scipy import sparse
 from fastdot.errors import InputError
 from fastdot.forward import memory, optodes
 from fastdot.inversion.comparison import usable
-from fastdot.inversion.levels import RESOLVING, Level, coarse_grid
-from fastdot.inversion.view import View
+from fastdot.inversion.scale.levels import RESOLVING, Level, coarse_grid
+from fastdot.inversion.scale.view import View
+from fastdot.inversion.search.linear import COLUMN_BYTES
+from fastdot.inversion.search.scan import UNKNOWNS
 from fastdot.problem import Curves, Measurements, Medium, Probe
 from fastdot.problem.checks import instance, number, numbers, one_of, require, whole_number
 from fastdot.reduction.window import bytes_per_voxel
@@ -19,15 +21,14 @@ from fastdot.unknowns.levelset import LevelSet
 from fastdot.unknowns.shape import Shape
 
 METHODS = ("adaptive", "full", "interpolatory", "randomized")
-UNKNOWNS = ("shape", "scattering", "bulk", "uneven", "gains")
 
 _SAME_PLACE = 0.5  # mm: digitized positions of one optode differ by less between two scans
 _WINDOW_SHARE = 0.25  # of a large grid lies near a typical inclusion
 _FULL_SHARE = 1.5  # the full model keeps its fields on a wider part, for two or three shapes at once
 _TYPICAL_ORDER = 200  # of the adaptive basis
 _VALUE_BYTES, _IMAGE_BYTES = 500, 64
-_MOST_MODES = 500  # of the field, for each property
-COLUMN_BYTES, _MOST_COLUMN_BYTES = 56, 2**30  # of one mode for one value; and of all, which makes the field coarser
+_MOST_MODES = 400  # of the field, for each property
+_MOST_COLUMN_BYTES = 2**30  # of all the field's columns: among many values, it is the coarser for that
 
 
 @dataclass(frozen=True)
@@ -162,23 +163,22 @@ class Job:
         )
 
     def shape_from(self, parameters: np.ndarray) -> Shape:
-        """With this job's `mua_inside`, and with D as it is unless the pieces may scatter."""
         shape = self.view.within(Shape.from_vector(parameters, self.problem.medium.grid.ndim, self.first_mua))
         shape = shape.owned(shape.owners)
         if self.relative and len(shape.mua):
             shape = LevelSet(self.problem.medium, True, True).scaled(shape, -1)
-        mua = np.maximum(shape.mua, 1e-9) if self.mua_inside is None else np.full(len(shape.mua), self.mua_inside)
-        return (
-            replace(shape, mua=mua)
-            if "scattering" in self.unknown
-            else replace(shape, mua=mua, musp=None, follows=False)
-        )
+        return self.adopted(shape)
 
-    @property
-    def spanning_samples(self) -> int:
-        """How many samples it takes until Algorithm 2 has drawn as many directions as there are optodes."""
-        _, detectors, sources = self.problem.data.probe.shape
-        return max(sources // self.directions[0], detectors // self.directions[1]) if self.method == "randomized" else 1
+    def adopted(self, shape: Shape) -> Shape:
+        """With this job's `mua_inside`, and with D as it is unless the pieces may scatter."""
+        mua = np.maximum(shape.mua, 1e-9) if self.mua_inside is None else np.full(len(shape.mua), self.mua_inside)
+        shape = replace(shape, mua=mua)
+        if "scattering" not in self.unknown:
+            return replace(shape, musp=None, follows=False)
+        if self.chooses and not shape.follows:
+            return shape
+        level_set = LevelSet(self.problem.medium, True, self.relative)
+        return level_set.scattering(level_set.place(shape))
 
     @property
     def first_columns(self) -> int:

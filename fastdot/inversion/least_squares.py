@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from fastdot.errors import InputError
 from fastdot.forward import memory
 from fastdot.forward.costate import Sensitivity
 from fastdot.forward.model import FullModel, Response
 from fastdot.forward.solves import System
-from fastdot.inversion.comparison import Comparison, optode_phases
+from fastdot.inversion.comparison import Comparison, as_parts, optode_phases
 from fastdot.inversion.invert import invert
 from fastdot.inversion.job import Job
-from fastdot.inversion.marginal import Design, Marginal
-from fastdot.inversion.noise import as_parts
+from fastdot.inversion.search.marginal import Design, Marginal
 from fastdot.problem import Measurements, Medium
 from fastdot.problem.checks import numbers, require
 from fastdot.unknowns import proposals
@@ -52,7 +52,7 @@ class LeastSquares:
         comparison = Comparison.of(data, reference, 1.0 if reference is None else background)
         self._weights = comparison.weights / (1 if job.problem.has_sigma else _USUAL_ERROR)
         parts = np.stack([self._weights, self._weights * (data.probe.frequencies_mhz > 0)[:, None, None]], axis=1)
-        design = Design(parts, np.zeros((*parts.shape, 0)), gains=comparison.ratio)
+        design = Design(parts, np.zeros((parts.size, 0)), sparse.csr_array((parts.size, 0)), gains=comparison.ratio)
         self._drifts = Marginal(design, np.zeros(0), np.full(design.normal.shape[:2], _ANY_DRIFT))
         if comparison.ratio:  # then no phase lies near the cut at ±π
             turns = optode_phases(comparison.target / np.where(background == 0, 1, background), np.sign(self._weights))

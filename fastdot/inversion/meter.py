@@ -1,10 +1,15 @@
-"""Telling a watcher of the large solves as they go, and how long those that are known to come will take."""
+"""Counting an inversion's work, and telling those who listen of its steps, its solves and the time that is left."""
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 
-from fastdot.forward.solves import Block
+from fastdot.errors import InputError
+from fastdot.forward.solves import Block, System, Tally
+from fastdot.inversion.result import Cost, Step
+from fastdot.problem import Medium
 
 
 @dataclass(frozen=True)
@@ -50,3 +55,52 @@ class Meter:
         known = voxels if voxels in self._timed else max(self._timed)
         seconds, columns = self._timed[known]
         return seconds / columns * voxels / known
+
+
+@dataclass(frozen=True)
+class Host:
+    """Where the large solves run, and who is told of each step and of the solves. No result depends on it."""
+
+    executor: Executor | None = None
+    progress: Callable[[Step], None] | None = None
+    watch: Callable[[Work], None] | None = None
+
+    def __post_init__(self) -> None:
+        for name, given, of in (("progress", self.progress, "Step"), ("watch", self.watch, "Work")):
+            if not (given is None or callable(given)):
+                raise InputError(f"{name} must be a function of one {of}, not {type(given).__name__}")
+
+    @cached_property
+    def meter(self) -> Meter | None:
+        return None if self.watch is None else Meter(self.watch)
+
+
+class Ledger:
+    """All that a call spends on one wavelength."""
+
+    def __init__(self, host: Host) -> None:
+        self.host, self.history, self._started = host, list[Step](), time.perf_counter()
+        self._tally, self._before = Tally(hear=host.meter), Cost()
+
+    def resume(self, history: list[Step], cost: Cost) -> None:
+        self.history, self._before = history, cost
+
+    def system(self, medium: Medium) -> System:
+        return System(medium, executor=self.host.executor, tally=self._tally, frugal=True)
+
+    def cost(self, order: int) -> Cost:
+        before, tally = self._before, self._tally
+        return Cost(
+            before.large_solves + tally.large,
+            before.basis_solves or tally.basis,
+            before.background_solves + tally.background,
+            before.small_solves + tally.small,
+            order,
+            before.seconds + time.perf_counter() - self._started,
+        )
+
+    def record(self, round: int, level: int, misfit: float, functions: int, order: int) -> None:
+        cost = self.cost(order)
+        self.history.append(Step(round, level, misfit, functions, order, cost.large_solves, cost.seconds))
+        if self.host.progress:
+            self.host.progress(self.history[-1])

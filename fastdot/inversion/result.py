@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdot import storage
-from fastdot.errors import InputError
-from fastdot.problem import Curves, Grid, Measurements, Medium
+from fastdot.problem import Grid, Measurements, Medium, Probe
 from fastdot.problem.checks import numbers
 from fastdot.problem.medium import fresnel_reflection
 
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from fastdot.plot import Scene
 
 _IMAGES = "mua", "musp", "region", "labels"
+_SIDES = "sources", "detectors"
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,9 @@ class Result:
     that were set aside as dead, wild or dark. `tissue` is the boolean image of the medium's region.
     `medium` is the whole fitted tissue, `unknown` names what was fitted, and `probability` is each voxel's
     chance to lie in a piece. A result stored in version 1 has None for those three, `musp` and `found`.
+    `probe` has the optodes where they were found to be, while `data` and `fitted` are for the given ones. `bulk` is
+    {label: {"mua": (value, low, high), "musp": ...}} at 95%, and None in a result stored before version 3.
+    `restarted` says that a given start lost to one from the data.
     """
 
     success: bool
@@ -102,6 +105,13 @@ class Result:
     unknown: tuple[str, ...] | None = None
     probability: np.ndarray | None = field(default=None, repr=False)
     found: tuple[Piece, ...] | None = field(default=None, repr=False)
+    bulk: dict[int, dict[str, tuple[float, float, float]]] | None = field(default=None, repr=False)
+    restarted: bool = False
+    shifted: Probe | None = field(default=None, repr=False)
+
+    @property
+    def probe(self) -> Probe:
+        return self.shifted or self.data.probe
 
     def pieces(self) -> list[Piece]:
         """The inclusion's connected parts, largest first. One that is darker is apart from one that is lighter."""
@@ -122,14 +132,19 @@ class Result:
 
     def save(self, path: storage.PathLike) -> None:
         """Write a file that `fastdot.load` reads back."""
-        fields = {name: value for name, value in vars(self).items() if name != "data"}
+        storage.write(path, "result", self.to_fields())
+
+    def to_fields(self) -> dict[str, Any]:
+        """What a stored file holds of this result."""
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__ if name not in ("data", "shifted")}
+        fields |= {f"found_{side}": self.shifted and getattr(self.shifted, side) for side in _SIDES}
         fields |= {"cost": asdict(self.cost), "grid": asdict(self.grid)}
         fields["history"] = [asdict(step) for step in self.history]
         fields["found"] = None if self.found is None else [asdict(piece) for piece in self.found]
         if self.medium:  # its images are `mua` and `musp`
             fields["medium"] = {name: getattr(self.medium, name) for name in ("n", "reflection", "zero_faces")}
             fields |= {"region": self.medium.region, "labels": self.medium.labels}
-        storage.write(path, "result", fields | self.data.to_fields())
+        return fields | self.data.to_fields()
 
     def plot(
         self,
@@ -207,24 +222,18 @@ class Result:
         grid, medium, unknown, found = Grid(**fields["grid"]), fields["medium"], fields["unknown"], fields["found"]
         if medium and math.isclose(medium["reflection"], fresnel_reflection(medium["n"]), rel_tol=1e-12):
             medium = medium | {"reflection": None}  # it came from n, on this machine or another, and so follows n
+        data, places = Measurements.from_fields(fields), {side: fields[f"found_{side}"] for side in _SIDES}
+        bulk = (fields["bulk"] or {}).items()
         nested = {
+            "bulk": {int(label): {name: tuple(ends) for name, ends in own.items()} for label, own in bulk} or None,
+            "shifted": None if places["sources"] is None else replace(data.probe, **places),
             "medium": medium and Medium(grid, **{name: fields[name] for name in _IMAGES}, **medium),
             "unknown": None if unknown is None else tuple(unknown),
             "found": None if found is None else tuple(map(Piece.from_fields, found)),
             "cost": Cost(**fields["cost"]),
             "grid": grid,
             "history": tuple(Step(**step) for step in fields["history"]),
-            "data": Measurements.from_fields(fields),
+            "data": data,
         }
         merged: dict[str, Any] = {**fields, **nested}
         return cls(**{name: merged[name] for name in cls.__dataclass_fields__})
-
-
-def load(path: storage.PathLike) -> Result | Measurements | Curves:
-    """Read what the `save` of any of these wrote."""
-    kind, fields = storage.read(path)
-    if kind == "checkpoint":
-        raise InputError(f"{path} is a checkpoint, not a result. Pass it to invert as checkpoint= to go on.")
-    with storage.interpreting(path):
-        kinds: dict[str, Any] = {"result": Result, "measurements": Measurements, "curves": Curves}
-        return kinds[kind].from_fields(fields)

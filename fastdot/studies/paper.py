@@ -124,7 +124,7 @@ def _cells(example: Example, phantom: Phantom, result: Result) -> list[str]:
     cost, data = result.cost, phantom.data
     errors = (simulate(phantom.medium, data.probe, mua=result.mua).values - data.values) / data.sigma
 
-    restarted = " (not from the lattice)" * ("started over" in result.message)
+    restarted = " (not from the lattice)" * result.restarted
 
     def count(solves: int, r: int = 0) -> str:
         return f"{solves:,}" + f" ({r})" * bool(r) if solves else "–"

@@ -1,6 +1,6 @@
 """The paper's 2D experiments on its two bases: singular values, canonical angles, and the gap."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 from fastdot.forward import simulate
 from fastdot.forward.model import FullModel
 from fastdot.forward.sites import Change
-from fastdot.inversion import descent, relinearize
 from fastdot.inversion.job import Job
-from fastdot.inversion.problem import Problem
+from fastdot.inversion.meter import Host, Ledger
+from fastdot.inversion.scale.ladder import Ladder, Rung
+from fastdot.inversion.search.descent import Walk, step, tuned
+from fastdot.inversion.search.linear import Place
+from fastdot.inversion.search.loop import started
 from fastdot.problem import Grid, Medium, Probe
 from fastdot.reduction.basis import candidate_rows
 from fastdot.reduction.projected import ProjectedModel
@@ -39,16 +42,15 @@ class Path:
         clean = simulate(medium, probe, mua=np.where(arch, MUA_INSIDE, MUA_OUTSIDE))
         data = with_noise(clean, NOISE, "uniform", np.random.default_rng(0))
 
-        problem = Problem(Job.checked(medium, data, None, MUA_INSIDE, "lattice", method="full"))
-        start = replace(problem.progress, level=len(problem.levels) - 1)
-        fit = problem.fit(relinearize.started(problem, start))
-        iterates = [fit.point.change]
-        while fit.above_noise and len(iterates) <= steps:
-            fit, promise = descent.step(descent.tuned(fit), 1.0, problem.record)
-            if not promise:
-                break
-            iterates.append(fit.point.change)
-        return cls(FullModel(fit.models.full.system, probe), iterates)
+        job = Job.checked(medium, data, None, MUA_INSIDE, "lattice", method="full")
+        ladder, walk = Ladder(job, Ledger(Host())), Walk(np.random.default_rng(0))
+        scan = ladder.scan(Rung(len(ladder.levels) - 1))
+        fit = started([scan], [Place.first(scan)], [job.start_shape()], walk)
+        iterates = [fit.scans[0].point.change]
+        while fit.scans[0].above_noise and len(iterates) <= steps and (further := step(tuned(fit), walk)):
+            fit = further
+            iterates.append(fit.scans[0].point.change)
+        return cls(FullModel(fit.scans[0].models.full.system, probe), iterates)
 
     def basis(self, directions: int | None) -> np.ndarray:
         """Vᵀ from the first iterates, by Algorithm 2 with so many directions a side, or else by Algorithm 1."""

@@ -1,8 +1,8 @@
-"""The background as an unknown: a bulk factor and a smooth field, on ln μa and on ln μs′.
+"""The background as an unknown: a bulk factor, a profile in depth and a smooth field, on ln μa and on ln μs′.
 
-The field is a sum of the box's cosines. They fall into bands of wavenumber, and each band has a prior scale of its
-own, so that the data choose the field's spectrum. Coefficients are indexed [μa or μs′, mode]. Mode 0 is the bulk of
-the whole medium, and those of single tissues follow it.
+The last two are sums of the box's cosines. The field's fall into bands of wavenumber, and each band has a prior scale
+of its own, so that the data choose its spectrum. Coefficients are indexed [μa or μs′, mode]. Mode 0 is the bulk of the
+whole medium. Those of single tissues follow it, then the profile's, and then the field's.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +11,9 @@ import numpy as np
 
 from fastdot.problem import Grid, Medium
 
-_FINEST = 7.0  # mm, half a wavelength: diffuse light hardly sees finer grain, but as a gain
+GRAIN = 7.0  # mm, half a wavelength: beside pieces, diffuse light hardly sees a finer field, but as a gain
+_THINNEST, _MOST_LAYERS = 4.0, 12  # the same for the profile, which all pairs see together
+_BULK, _PROFILE = -2, -1
 _EDGES = (0.3, 0.5, 0.75)  # between the bands, in shares of the highest wavenumber
 BANDS = len(_EDGES) + 1
 _TISSUE = 0.4  # how far one tissue may be off by itself, over how far all may be: published values differ by so much
@@ -19,8 +21,8 @@ _TISSUE = 0.4  # how far one tissue may be off by itself, over how far all may b
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Each mode's number of half waves along the axes of the `box`, its band (−1 for a bulk), its amplitude, and the
-    label to which it keeps (0 for none).
+    """Each mode's number of half waves along the axes of the `box`, its band (−2 for a bulk, −1 for the profile),
+    its amplitude, and the label to which it keeps (0 for none).
 
     Coefficients that all scatter by s give their band's field an RMS of s.
     """
@@ -32,23 +34,26 @@ class Modes:
     labels: np.ndarray
 
     @classmethod
-    def of(cls, medium: Medium, grid: Grid, most: int) -> "Modes":
-        """The bulks, and up to `most` of the smoothest cosines on a box of the medium."""
+    def of(cls, medium: Medium, grid: Grid, most: int, depth: int, grain: float = GRAIN) -> "Modes":
+        """The bulks, a profile along the axis `depth`, and up to `most` of the smoothest cosines on a box."""
         tissues = np.zeros(0, int)
         if medium.labels is not None and len(present := np.unique(medium.labels[medium.inside])) > 1:
             tissues = present[present > 0]
-        counts = np.minimum(grid.sides // _FINEST + 1, np.minimum(grid.shape, max(most, 1))).astype(int)
+        counts = np.minimum(grid.sides // grain + 1, np.minimum(grid.shape, max(most, 1))).astype(int)
         orders = np.indices(counts).reshape(grid.ndim, -1).T
         waves = np.linalg.norm(orders / grid.sides, axis=1)
-        kept = np.argsort(waves, kind="stable")[: min(most, np.count_nonzero(waves <= 1 / _FINEST))]
+        kept = np.argsort(waves, kind="stable")[: min(most, np.count_nonzero(waves <= 1 / grain))]
         bands = np.searchsorted(_EDGES, waves[kept] / (waves[kept].max(initial=0) or 1))
         amplitudes = np.sqrt(2.0 ** np.count_nonzero(orders[kept], axis=1) / np.bincount(bands)[bands])
+        layers = np.arange(1, 1 + int(min(grid.sides[depth] // _THINNEST, grid.shape[depth] // 2, _MOST_LAYERS, most)))
+        steps = np.sqrt(2 / (np.sum(1.0 / layers**2) or 1)) / layers  # the spectrum of a step at any depth
+        bulks = np.zeros((1 + len(tissues), grid.ndim), int)
         return cls(
             grid,
-            np.pad(orders[kept], ((1 + len(tissues), 0), (0, 0))),
-            np.r_[np.full(1 + len(tissues), -1), bands],
-            np.r_[1.0, np.full(len(tissues), _TISSUE), amplitudes],
-            np.r_[0, tissues, 0 * bands],
+            np.vstack([bulks, np.outer(layers, np.arange(grid.ndim) == depth), orders[kept]]),
+            np.r_[np.full(len(bulks), _BULK), np.full(len(layers), _PROFILE), bands],
+            np.r_[1.0, np.full(len(tissues), _TISSUE), steps, amplitudes],
+            np.r_[0, tissues, 0 * layers, 0 * bands],
         )
 
     def __len__(self) -> int:
@@ -56,8 +61,13 @@ class Modes:
 
     @property
     def bulks(self) -> int:
-        """How many modes come before the field's."""
-        return int(np.count_nonzero(self.bands < 0))
+        """How many modes come before the cosines."""
+        return int(np.count_nonzero(self.bands == _BULK))
+
+    @property
+    def groups(self) -> np.ndarray:
+        """For each mode, 0 for a bulk, 1 for the profile, and from 2 on its band."""
+        return self.bands - _BULK
 
     def bulk_logs(self, coefficients: np.ndarray) -> dict[int, np.ndarray]:
         """By label, the logarithms of the factors on μa and μs′. The label 0 stands for a medium of one tissue."""
@@ -73,8 +83,15 @@ class Modes:
 
     def unevenness(self, coefficients: np.ndarray) -> np.ndarray:
         """The RMS over the box of each property's field."""
+        return self._spread(coefficients * (self.bands >= 0))
+
+    def layering(self, coefficients: np.ndarray) -> np.ndarray:
+        """And of its profile."""
+        return self._spread(coefficients * (self.bands == _PROFILE))
+
+    def _spread(self, coefficients: np.ndarray) -> np.ndarray:
         weights = self.amplitudes / np.sqrt(2.0 ** np.count_nonzero(self.orders, axis=1))
-        return np.linalg.norm((coefficients * weights)[:, self.bulks :], axis=1)
+        return np.asarray(np.linalg.norm(coefficients * weights, axis=1))
 
     def _bulk(self, medium: Medium, coefficients: np.ndarray) -> np.ndarray | float:
         own = slice(1, self.bulks)

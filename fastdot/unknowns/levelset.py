@@ -189,6 +189,15 @@ class LevelSet:
         shape, count = placed.shape, self.free_count(placed.shape)
         return self._by_functions(placed, shape.functions, shape.owners, count, dtype), np.repeat(shape.owners, count)
 
+    def exposed(self, placed: Placement) -> np.ndarray:
+        """Two images: the share of each voxel's absorption, and of its D, that moves with the background's."""
+        exposed = np.ones((2, self.grid.size))
+        if self.relative:
+            exposed[0, placed.voxels] = placed.mua / np.maximum(self.mua[placed.voxels], 1e-9)
+        else:
+            exposed[: 1 + (placed.shape.musp is not None), placed.voxels] -= placed.share
+        return exposed.reshape(2, *self.grid.shape)
+
     def inclusion(self, placed: Placement) -> np.ndarray:
         """The boolean image of H > ½."""
         image = np.zeros(self.grid.shape, bool)

@@ -45,6 +45,10 @@ class Shape:
         return cls(np.pad(rows, ((0, 0), (0, padding))), np.zeros(len(rows), int), np.array([mua]), classic=True)
 
     @classmethod
+    def none(cls, ndim: int) -> "Shape":
+        return cls(np.zeros((0, width(ndim))), np.zeros(0, int), np.zeros(0))
+
+    @classmethod
     def lattice(cls, grid: Grid, mua: float) -> "Shape":
         """The paper's start: a checkerboard of 3 × 3 × 3 functions, or 5 × 5, with negative corners."""
         count, first, radius = (3, 0.28, 0.26) if grid.ndim == 3 else (5, 0.2, 0.18)

@@ -72,7 +72,12 @@ def grid_error(medium: Medium, probe: Probe, pairs: ArrayLike | None = None) -> 
     instance(medium, "medium", Medium)
     instance(probe, "probe", Probe)
     memory.require(memory.simulation_bytes(medium.grid, probe), "the grid's error", medium.grid)
-    system, wanted = System(medium), checked_pairs(pairs, probe)
+    return error_of(System(medium), probe, checked_pairs(pairs, probe))
+
+
+def error_of(system: System, probe: Probe, wanted: np.ndarray) -> np.ndarray:
+    """The same, for arguments that are checked already."""
+    medium = system.medium
     quantity = at_frequencies(medium, probe, _CHEAP)
     used = Used.of(system.operator, probe, wanted)
     plain = quantity.on_grid(system, used)[:, used.pairs]

@@ -1,9 +1,7 @@
 """The public function for several wavelengths."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +11,13 @@ from numpy.typing import ArrayLike
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.forward import memory
-from fastdot.inversion.conclude import result_of
-from fastdot.inversion.descent import tuned
 from fastdot.inversion.job import Job
-from fastdot.inversion.meter import Work
-from fastdot.inversion.problem import Host, Problem
-from fastdot.inversion.progress import Checkpoint
+from fastdot.inversion.meter import Host, Work
 from fastdot.inversion.result import Step
-from fastdot.inversion.rounds import all_rounds
-from fastdot.inversion.spectral.joint import Joint
-from fastdot.inversion.spectral.results import Logs, SpectralResults
-from fastdot.inversion.spectral.rounds import shared
+from fastdot.inversion.run import at_wavelength, inverted
+from fastdot.inversion.spectral.results import SpectralResults
 from fastdot.problem import Curves, Measurements, Medium
 from fastdot.problem.checks import number
-from fastdot.solvers.threads import serial_blas
 
 
 def invert_spectral(
@@ -51,7 +42,7 @@ def invert_spectral(
 
     media, data, reference, mua_inside: each a dict by wavelength in nm, of what `invert` takes. The media share their
         grid and region. The scans may differ in their optodes, pairs and frequencies, and a reference may be None.
-    checkpoint: a name such as run.npz, for which run-690nm.npz and so on hold each wavelength's own rounds.
+    checkpoint: a name such as run.npz, for which run-690nm.npz and so on hold each wavelength's part of the fit.
 
     The other arguments are `invert`'s, and hold at every wavelength.
     """
@@ -67,38 +58,12 @@ def invert_spectral(
     options["unknown"] = list(unknown) if isinstance(unknown, Iterator) else unknown
     jobs = {}
     for nm in data:
-        with labelled(nm):
+        with at_wavelength(nm):
             plain, inside = (reference or {}).get(nm), (mua_inside or {}).get(nm)
             jobs[nm] = Job.checked(media[nm], data[nm], plain, inside, start, narrow=True, **options)
     _check_together(jobs)
-    jobs = _in_one_box(jobs)
-    results = _inverted(jobs, checkpoint, host)
-    if any(job.view.leaks(results[nm]) for nm, job in jobs.items()):
-        return _inverted({nm: job.widened() for nm, job in jobs.items()}, None, host)
-    return results
-
-
-def _inverted(jobs: Mapping[Any, Job], checkpoint: storage.PathLike | None, host: Host) -> SpectralResults:
-    problems, files, doubts = {}, {}, {}
-    with serial_blas():
-        for nm, job in jobs.items():
-            with labelled(nm):
-                files[nm] = file = None if checkpoint is None else Checkpoint(checkpoint_at(checkpoint, nm), job)
-                problems[nm] = Problem(job, host, file.read() if file else None)
-                doubts[nm], cautions = problems[nm].doubts()
-                for caution in cautions:
-                    warnings.warn(caution, stacklevel=1)
-        states = [all_rounds(problem, files[nm]) for nm, problem in problems.items()]
-        states = shared(list(problems.values()), states) if len(states) > 1 else states
-        joint = Joint.of(tuned(problem.fit(state)) for problem, state in zip(problems.values(), states, strict=True))
-        posteriors, slots, covariance = joint.posteriors()
-        results, parts = {}, []
-        for (nm, problem), state, fit, posterior in zip(problems.items(), states, joint.fits, posteriors, strict=True):
-            results[nm] = result_of(problem, state, doubts[nm], posterior)
-            level_set = fine.level_set if (fine := problem.fine(state)) else fit.models.level_set
-            placed = level_set.place(fit.shape)
-            parts.append(posterior.on(level_set).parts(level_set.tissue(placed), level_set.inclusion(placed)))
-    return SpectralResults(results, [Logs.of(piece, slots, covariance) for piece in zip(*parts, strict=True)])
+    paths = {nm: None if checkpoint is None else checkpoint_at(checkpoint, nm) for nm in jobs}
+    return SpectralResults(*inverted(_in_one_box(jobs), paths, host))
 
 
 def checkpoint_at(checkpoint: storage.PathLike, nm: float) -> Path:
@@ -141,18 +106,3 @@ def _in_one_box(jobs: Mapping[Any, Job]) -> dict[Any, Job]:
     needed, grid = sum(job.memory() for job in boxed.values()), next(iter(jobs.values())).view.whole.grid
     memory.require(needed, f"inverting {len(jobs)} wavelengths", grid, ", or fewer wavelengths or optodes")
     return boxed
-
-
-@contextmanager
-def labelled(nm: float) -> Iterator[None]:
-    """Say which wavelength an error or a warning is about."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield
-    except InputError as error:
-        raise InputError(f"at {nm:g} nm: {error}") from error
-    finally:
-        for warning in caught:
-            warnings.warn(f"at {nm:g} nm: {warning.message}", warning.category, stacklevel=4)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdot.inversion.posterior import VALUE_ERROR, Part
+from fastdot import storage
 from fastdot.inversion.result import Result
 from fastdot.spectra import Spectra, unmix
 
@@ -30,15 +30,6 @@ class Logs(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
 
-    @classmethod
-    def of(cls, parts: Sequence[Part], slots: Sequence[np.ndarray], covariance: np.ndarray) -> "Logs":
-        """From the piece at each wavelength, and the slots of that wavelength's parameters in the joint covariance."""
-        slopes, swelling = np.zeros((len(parts), len(covariance))), np.array([part.swelling for part in parts])
-        for row, part, at in zip(slopes, parts, slots, strict=True):
-            row[at] = part.slopes
-        floor = np.outer(swelling, swelling) + VALUE_ERROR**2 * np.eye(len(parts))
-        return cls(np.array([np.log(part.core) + part.shift for part in parts]), slopes @ covariance @ slopes.T + floor)
-
 
 class SpectralResults(dict[Any, Result]):
     """A dict of `Result` by wavelength, all with the same pieces in the same order.
@@ -47,13 +38,30 @@ class SpectralResults(dict[Any, Result]):
     µM, and "saturation", which is kept between 0 and 1.
     """
 
-    def __init__(self, results: Mapping[Any, Result], logs: Sequence[Logs]) -> None:
+    def __init__(self, results: Mapping[Any, Result], logs: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
         super().__init__(results)
-        self._logs = tuple(logs)
+        self._logs = tuple(Logs(*each) for each in logs)
 
     @property
     def success(self) -> bool:
         return all(result.success for result in self.values())
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a file that `fastdot.load` reads back."""
+        fields: dict[str, Any] = {"wavelengths": [np.asarray(nm).item() for nm in self]}
+        fields["logs"] = [[part.tolist() for part in logs] for logs in self._logs]
+        fields["version"] = storage.VERSIONS["result"]
+        for index, result in enumerate(self.values()):
+            fields |= {f"{index}.{name}": value for name, value in result.to_fields().items()}
+        storage.write(path, "spectral results", fields)
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "SpectralResults":
+        results = {}
+        for index, nm in enumerate(fields["wavelengths"]):
+            own = {name.partition(".")[2]: value for name, value in fields.items() if name.startswith(f"{index}.")}
+            results[nm] = Result.from_fields(storage.migrated("result", fields["version"], own)[0])
+        return cls(results, [Logs(*map(np.array, logs)) for logs in fields["logs"]])
 
     def images(
         self, solve_for: str | Iterable[str] = ("hbo", "hbr"), *, spectra: Spectra | None = None, **known: ArrayLike

@@ -98,7 +98,7 @@ RESULT = Kind("a result's .npz file", lambda value: FILE.accepts(value) and valu
 NUMBERS = _list_of("a list of numbers", NUMBER)
 WHOLES = _list_of("a list of whole numbers", WHOLE)
 TEXTS = _list_of("a list of texts in quotes", TEXT)
-UNKNOWN = _choice("shape", "scattering", "bulk", "uneven", "gains")
+UNKNOWN = _choice("shape", "scattering", "bulk", "uneven", "gains", "positions")
 UNKNOWNS = Kind(
     f"a list of one or more of {UNKNOWN.description}",
     lambda value: isinstance(value, list) and bool(value) and all(map(UNKNOWN.accepts, value)),

@@ -18,14 +18,17 @@ _ROWS = 2600  # that one thread takes at a time
 class Design:
     """The nuisances' weighted columns on the `rows` where weights[frequency, part, detector, source] is not 0.
 
-    `columns` has one more axis, for the dense nuisances. With `gains`, each plane also has a number for each detector,
-    one for each source, and one for all.
+    The planes share the columns of `dense` and then those of `scattered`, both as [value, column]. With `gains`, each
+    plane also has a number for each detector, one for each source, and one for all.
     """
 
-    def __init__(self, weights: np.ndarray, columns: np.ndarray, gains: bool) -> None:
+    def __init__(self, weights: np.ndarray, dense: np.ndarray, scattered: sparse.csr_array, gains: bool) -> None:
         self.rows = np.flatnonzero(weights)
-        self.weights, count = weights.ravel()[self.rows], columns.shape[-1]
-        self.dense = columns.reshape(weights.size, count)[self.rows] * self.weights[:, None]
+        self.weights = weights.ravel()[self.rows]
+        self.dense = dense[self.rows] * self.weights[:, None]
+        self.scattered = sparse.csr_array((len(self.rows), 0))
+        if scattered.shape[1]:
+            self.scattered = sparse.diags_array(self.weights) @ scattered[self.rows]
         planes, detectors, sources = 2 * len(weights), *weights.shape[2:]
         size = (detectors + sources + 1) * gains
         self.normal = np.zeros((planes, size, size))
@@ -38,18 +41,27 @@ class Design:
             normal = (self.sparse @ self.sparse.T).tocoo()
             self.normal[normal.row // size, normal.row % size, normal.col % size] = normal.data
         self.gram, self.cross = self.products(self.dense)
+        if extra := self.scattered.shape[1]:
+            own, border = (self.scattered.T @ self.scattered).toarray(), self.gram[dense.shape[1] :].T
+            self.gram = np.hstack([self.gram, np.vstack([border, own])])
+            self.cross = np.dstack([self.cross, (self.sparse @ self.scattered).toarray().reshape(planes, size, extra)])
 
     def products(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The dense columns' and the gains' inner products with others, as [dense, other] and [plane, gain, other]."""
+        """The shared columns' and the gains' inner products with others, as [shared, other] and [plane, gain, other]."""
         runs = chunks(len(columns), _ROWS) if self.dense.shape[1] * columns.shape[1] > _ROWS else [slice(None)]
         (dense,) = thread_sum(lambda run: [self.dense[run].T @ columns[run]], runs)
-        return dense, (self.sparse @ columns).reshape(*self.normal.shape[:2], columns.shape[1])
+        shared = np.vstack([dense, self.scattered.T @ columns]) if self.scattered.shape[1] else dense
+        return shared, (self.sparse @ columns).reshape(*self.normal.shape[:2], columns.shape[1])
+
+    def times(self, shared: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        dense, rest = np.split(shared, [self.dense.shape[1]])
+        return np.asarray(self.dense @ dense + self.scattered @ rest + self.sparse.T @ gains)
 
 
 class Split(NamedTuple):
     """Residuals as the nuisances that explain most of them, in units of their priors, and the `errors` left."""
 
-    dense: np.ndarray
+    shared: np.ndarray
     gains: np.ndarray
     errors: np.ndarray
 
@@ -59,16 +71,16 @@ class Split(NamedTuple):
 
 
 class Marginal:
-    """I + BᵀB factored, for priors of these widths in units of the noise: dense[column] and gains[plane, gain]."""
+    """I + BᵀB factored, for priors of these widths in units of the noise: shared[column] and gains[plane, gain]."""
 
-    def __init__(self, design: Design, dense: np.ndarray, gains: np.ndarray) -> None:
-        self.design, self._dense, self._gains = design, dense[:, None], gains[:, :, None]
-        self._empty = not (dense.size or gains.size)
+    def __init__(self, design: Design, shared: np.ndarray, gains: np.ndarray) -> None:
+        self.design, self._shared, self._gains = design, shared[:, None], gains[:, :, None]
+        self._empty = not (shared.size or gains.size)
         self._first = _inverse_root(design.normal * self._gains * gains[:, None])
-        self._mixed = (self._first @ (design.cross * self._gains * dense)).reshape(gains.size, len(dense))
-        self._second, live = np.eye(len(dense)), np.flatnonzero(dense)
-        block = np.ix_(live, live) if len(live) < len(dense) else np.s_[:, :]
-        mixed, widths = self._mixed[:, live], dense[live]
+        self._mixed = (self._first @ (design.cross * self._gains * shared)).reshape(gains.size, len(shared))
+        self._second, live = np.eye(len(shared)), np.flatnonzero(shared)
+        block = np.ix_(live, live) if len(live) < len(shared) else np.s_[:, :]
+        mixed, widths = self._mixed[:, live], shared[live]
         self._second[block] = _inverse_root(design.gram[block] * widths[:, None] * widths, mixed.T @ mixed)
         roots = self._first, self._second
         self.log_determinant = -2 * float(sum(np.log(root.diagonal(0, -2, -1)).sum() for root in roots))
@@ -81,7 +93,9 @@ class Marginal:
         return self._split(columns).errors
 
     def curvature(self, rows: np.ndarray) -> np.ndarray:
-        """Jᵀ(I + BBᵀ)⁻¹J."""
+        """Jᵀ(I + BBᵀ)⁻¹J. No rows stand for a J of zeros."""
+        if not rows.size:
+            return np.zeros((rows.shape[1],) * 2)
         rows = rows.astype(float)
         return rows.T @ rows - sum(half.T @ half for half in (() if self._empty else self._halves(rows)))
 
@@ -90,21 +104,29 @@ class Marginal:
         through = self._first.swapaxes(1, 2) @ (self._mixed @ self._second.T).reshape(self.design.cross.shape)
         return np.sum(self._second**2, axis=0), np.sum(self._first**2, axis=1) + np.sum(through**2, axis=2)
 
+    def covariance(self, some: np.ndarray) -> np.ndarray:
+        """The posterior's, of some of the shared nuisances in units of their priors."""
+        return np.asarray(self._second[:, some].T @ self._second[:, some])
+
+    def explaining(self, columns: np.ndarray) -> np.ndarray:
+        """The shared nuisances that would stand in for each column."""
+        return self._split(columns).shared
+
     def _split(self, columns: np.ndarray) -> Split:
         if self._empty:
             return Split(columns[:0], np.zeros((len(self._gains), 0, columns.shape[1])), columns)
         design, (first, second) = self.design, self._halves(columns)
-        dense = self._second.T @ second
-        gains = self._first.swapaxes(1, 2) @ (first - self._mixed @ dense).reshape(
+        shared = self._second.T @ second
+        gains = self._first.swapaxes(1, 2) @ (first - self._mixed @ shared).reshape(
             *self._gains.shape[:2], columns.shape[1]
         )
-        explained = design.dense @ (self._dense * dense) + design.sparse.T @ (self._gains * gains).reshape(first.shape)
-        return Split(dense, gains, columns - explained)
+        explained = design.times(self._shared * shared, (self._gains * gains).reshape(first.shape))
+        return Split(shared, gains, columns - explained)
 
     def _halves(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        dense, gains = self.design.products(columns)
+        shared, gains = self.design.products(columns)
         first = (self._first @ (self._gains * gains)).reshape(self._gains.size, columns.shape[1])
-        return first, self._second @ (self._dense * dense - self._mixed.T @ first)
+        return first, self._second @ (self._shared * shared - self._mixed.T @ first)
 
 
 def _inverse_root(gram: np.ndarray, less: np.ndarray | float = 0.0) -> np.ndarray:

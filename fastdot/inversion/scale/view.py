@@ -10,8 +10,8 @@ from fastdot.forward.simulate import transfer
 from fastdot.forward.solves import System
 from fastdot.forward.surface import Surface, Traced
 from fastdot.inversion.comparison import usable
-from fastdot.inversion.levels import Level
 from fastdot.inversion.result import Result
+from fastdot.inversion.scale.levels import Level
 from fastdot.problem import Grid, Medium
 from fastdot.problem.medium import FACES
 from fastdot.unknowns.shape import Shape

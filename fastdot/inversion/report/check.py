@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.inversion.comparison import Comparison, squared_norm
-from fastdot.inversion.fit import NOISE_LEVEL, Fit
+from fastdot.inversion.search.fit import NOISE_LEVEL, ScanFit
 
 Solver = Callable[[np.ndarray], np.ndarray]  # from some sources to their true values
 
@@ -21,19 +21,12 @@ class Check(NamedTuple):
     uncertainty: float
     gap: float
 
-    def belies(self, fit: Fit) -> bool:
+    def belies(self, fit: ScanFit) -> bool:
         """Whether only the model in use is at the noise level."""
-        return fit.frame.errors.has_sigma and fit.misfit <= NOISE_LEVEL < self.misfit + self.uncertainty
+        return fit.scan.errors.has_sigma and fit.misfit <= NOISE_LEVEL < self.misfit + self.uncertainty
 
 
-def spot_check(fit: Fit, rng: np.random.Generator) -> float:
-    """Roughly, from two sources, the cost of the gap between the models in the fit's own weights."""
-    values = fit.point.response.values
-    comparison = Comparison(np.where(values == 0, 1, values), fit.frame.weights / fit.noise.size, ratio=True)
-    return _Sampler(fit, comparison, rng).draw(2).gap ** 2 * comparison.size if comparison.size else 0.0
-
-
-def final_check(fit: Fit, rng: np.random.Generator, solver: Solver | None = None, gap: float = np.inf) -> Check:
+def final_check(fit: ScanFit, rng: np.random.Generator, solver: Solver | None = None, gap: float = np.inf) -> Check:
     """Draw ever more sources until the misfit is precise. If that takes half of them, it is exact.
 
     `solver` stands in for the fit's own full model. A model that is off by this `gap`, as a share of the misfit,
@@ -54,14 +47,14 @@ class _Sampler:
     """
 
     def __init__(
-        self, fit: Fit, comparison: Comparison, rng: np.random.Generator, solver: Solver | None = None
+        self, fit: ScanFit, comparison: Comparison, rng: np.random.Generator, solver: Solver | None = None
     ) -> None:
         self._comparison, self._rng = comparison, rng
         self._solver = solver or (lambda sources: fit.models.full.solve(fit.point.change, only=sources)[0])
         values = fit.point.response.values
         self._residuals = comparison.residuals(values)
         # The model errs most for the sources that see most of the pieces, or that fit worst.
-        parts = np.sign(comparison.weights), comparison.weights * fit.signal, self._residuals
+        parts = np.sign(comparison.weights), comparison.weights * fit.point.signal, self._residuals
         shares = [(abs(part) ** 2).sum(axis=(0, 1)) for part in parts]
         chances = sum(share / (share.sum() or 1) for share in shares)
         self._chances = chances / np.sum(chances)

@@ -4,12 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastdot.inversion.check import Check
-from fastdot.inversion.comparison import squared_norm
-from fastdot.inversion.fit import NEAR, NOISE_LEVEL, Fit
+from fastdot.inversion.comparison import as_parts, logarithm, quotient, squared_norm
 from fastdot.inversion.job import Job
-from fastdot.inversion.plausibility import faint
+from fastdot.inversion.report.check import Check
+from fastdot.inversion.report.plausibility import faint
+from fastdot.inversion.search.fit import NOISE_LEVEL, ScanFit
+from fastdot.problem import Probe
 
+_RARELY = 1e-3  # of scans: among few values, a misfit that noise alone exceeds more often is no failure
+_NEAR = 2.0  # a fit under this may only lack a detail; above it, something else is wrong
+_NOT_NOISE = 0.2  # of the cost, shared by neighbouring optodes
+_UNFIXED = 1.5  # a bulk value whose interval reaches this factor comes more from its first guess than from the data
+_FAR_OUT = 3.0  # times the median shift, and as many mm
 # Without a sigma: an RMS relative error that no working instrument and model leave, and one that needs no explanation.
 _HOPELESS, _NEGLIGIBLE = 0.3, 1e-3
 _SYSTEMATIC = 0.05  # and one that, with no reference, only noise may exceed
@@ -21,21 +27,40 @@ _HAZY = 0.1  # of the tissue
 
 @dataclass(frozen=True)
 class Outcome:
-    """`fit` holds the background at its estimate, which the given one was scaled to by `bulk` and by `unevenness`."""
+    """`fit` holds the background at its estimate. `unevenness` and `layering` are the RMS of its field and its profile.
+
+    `probes` are the given one and the one that was found, and `first` holds the first guess's values.
+    `guessed` says that a reference told nothing of the bulk.
+    """
 
     job: Job
-    fit: Fit
+    fit: ScanFit
     check: Check
     unknown: tuple[str, ...]
-    bulk: dict[int, np.ndarray]
+    bulk: dict[int, dict[str, tuple[float, float, float]]]
     unevenness: np.ndarray
-    plain_cost: float
+    layering: np.ndarray
+    probes: tuple[Probe, Probe]
+    first: np.ndarray
+    guessed: bool
     spent: bool
     implausible: str | None
     doubted: bool
 
+    @property
+    def only_noise(self) -> bool:
+        residuals = self.fit.residuals
+        return self.fit.scan.neighbours.shared(residuals) <= _NOT_NOISE * squared_norm(residuals)
+
     def size(self, misfit: float) -> str:
         return f"{misfit:.3g} times the noise" if self.job.problem.has_sigma else f"{100 * misfit:.3g}% (RMS)"
+
+
+def noise_level(count: int) -> float:
+    """The largest misfit of a success, among so many real numbers."""
+    from scipy.special import chdtri
+
+    return max(NOISE_LEVEL, float(np.sqrt(chdtri(max(count, 1), _RARELY) / max(count, 1))))
 
 
 def failure(outcome: Outcome) -> str | None:
@@ -45,7 +70,7 @@ def failure(outcome: Outcome) -> str | None:
         return f"No tissue explains the data: at a misfit of {size}, {outcome.implausible}. {advice}"
     if outcome.doubted:
         return f"The fit has a misfit of {size}, but the data seem to hold a mistake."
-    if has_sigma and misfit <= NOISE_LEVEL:
+    if has_sigma and misfit <= noise_level(len(fit.split.errors)):
         return None
     if outcome.spent:
         return f"The fit ran out of steps at a misfit of {size}. Go on with start=result.parameters. {advice}"
@@ -55,27 +80,28 @@ def failure(outcome: Outcome) -> str | None:
             f"{outcome.size(fit.misfit)}, but the full model gives {size}. "
             + ('Try method="full".' if job.refine else "Use refine=True, or more samples and directions.")
         )
-    if has_sigma and fit.only_noise:
+    if has_sigma and outcome.only_noise:
         return (
             f"The model cannot explain the data to within sigma: the misfit stays at {size}. What is left looks "
             f"like noise, so sigma may be about {misfit:.2g} times too small, or lack a floor. "
             "Correct it, or leave it out."
         )
-    if has_sigma and misfit < NEAR:
+    if has_sigma and misfit < _NEAR:
         cause = "Sigma may leave out the model's own error, or the grid be too coarse."
         return f"The fit stalled at a misfit of {size}. {cause} {advice}"
     if has_sigma or misfit > _HOPELESS:
         return f"The model cannot explain the data: the misfit stays at {size}. {advice}"
-    hazy = fit.point.placed.shares[faint(fit)].sum() / np.count_nonzero(fit.models.level_set.inside)
+    hazy = fit.point.placed.shares[faint(fit)].sum() / np.count_nonzero(fit.point.level_set.inside)
     if hazy > _HAZY and job.problem.reference is None and "bulk" not in job.unknown:
         return (
             f"Faint pieces fill {hazy:.0%} of the tissue, at a misfit of {size}. With neither a sigma nor a reference, "
             f"they cannot be told from a background or a gain that is wrong. {advice}"
         )
-    left = squared_norm(fit.residuals) / (outcome.plain_cost or 1)
+    plain = fit.linear.goal + as_parts(logarithm(quotient(fit.point.plain, outcome.first)))
+    left = squared_norm(fit.residuals) / (squared_norm(fit.noise.split(plain).errors) or 1)
     systematic = left > _UNEXPLAINED[job.mua_inside is not None]
     systematic |= job.problem.reference is None and misfit > _SYSTEMATIC
-    if systematic and misfit > _NEGLIGIBLE and not fit.only_noise:
+    if systematic and misfit > _NEGLIGIBLE and not outcome.only_noise:
         return (
             f"The model cannot explain the data: it accounts for {max(1 - left, 0):.0%} of how they differ from the "
             f"plain medium, and the misfit of {size} that is left is not noise. {advice}"
@@ -89,7 +115,7 @@ def finding(outcome: Outcome, found: bool, smallest: float | None) -> str:
     if smallest is not None:
         missed = (
             "These data are too noisy to show a piece of any size with twice the background's mua."
-            if smallest > outcome.fit.models.level_set.unit / 2
+            if smallest > outcome.fit.point.level_set.unit / 2
             else f"A piece with twice the background's mua could have been missed if its radius is under "
             f"{smallest:.2g} mm, or if it lies in the half of the tissue that the probe sees less."
         )
@@ -106,32 +132,65 @@ def finding(outcome: Outcome, found: bool, smallest: float | None) -> str:
 
 def account(outcome: Outcome, dead: int) -> list[str]:
     """What was fitted beside the shape, how large the noise is, and what was set aside."""
-    fit, unknown, frame, sentences = outcome.fit, outcome.unknown, outcome.fit.frame, []
-    bulks = {label: np.exp(logs) * outcome.job.problem.medium.bulk_of(label) for label, logs in outcome.bulk.items()}
+    fit, unknown, noise, sentences = outcome.fit, outcome.unknown, outcome.fit.noise, []
+    spreads = {"from place to place": outcome.unevenness, "with depth": outcome.layering}
+    varies = [f"by {rms[0]:.1%} in mua and {rms[1]:.1%} in musp {how}" for how, rms in spreads.items() if rms.any()]
     words = {
-        "scattering": "each piece's musp" + ", which is no different from the background's" * fit.shape.follows,
+        "scattering": "each piece's musp",
         "bulk": ", ".join(
-            f"{f'label {label}' if label else 'the background'}'s mua ({mua:.3g}/mm) and musp ({musp:.3g}/mm)"
-            for label, (mua, musp) in bulks.items()
+            f"{_whose(label)}'s mua ({own['mua'][0]:.3g}/mm) and musp ({own['musp'][0]:.3g}/mm)"
+            for label, own in outcome.bulk.items()
         ),
-        "uneven": "an uneven background (by {:.1%} in mua and {:.1%} in musp)".format(*outcome.unevenness),
+        "uneven": f"an uneven background ({', and '.join(varies) or 'by nothing that the data show'})",
         "gains": f"each optode's {'gain and phase' if outcome.job.problem.reference is None else 'drift'}",
+        "positions": "each optode's place",
     }
     if fitted := [words[name] for name in unknown if name in words]:
         sentences.append(f"Fitted{' beside the shape' * ('shape' in unknown)}: {'; '.join(fitted)}.")
-    if (counted := frame.weights > 0).any():
-        noise = fit.noise.size * np.median(
-            (np.sqrt(1 + frame.modulated) / np.where(counted, frame.weights, 1))[counted]
-        )
-        sentences.append(f"The noise, with the model's own error, is about {100 * noise:.2g}% of a typical value.")
-    if dark := int((frame.dark & ~frame.wild).sum()):
+    sentences += [*_of_the_bulk(outcome), *_of_the_optodes(*outcome.probes)]
+    if (counted := noise.weights > 0).any():
+        typical = np.median((np.sqrt(1 + fit.scan.modulated) / np.where(counted, noise.weights, 1))[counted])
+        sentences.append(f"The noise, with the model's own error, is about {100 * typical:.2g}% of a typical value.")
+    if dark := int((noise.dark & ~noise.outlying).sum()):
         sentences.append(f"{dark} of the values are too dark to tell from the noise floor, and weigh nothing.")
-    kinds = [
-        f"{count} {kind}"
-        for count, kind in ((dead, "dead or unreferenced"), (int(frame.wild.sum()), "outlying"))
-        if count
-    ]
+    counts = (dead, "dead or unreferenced"), (int(noise.outlying.sum()), "outlying")
+    kinds = [f"{count} {kind}" for count, kind in counts if count]
     return sentences + [f"Values left out of the fit and the misfit: {' and '.join(kinds)}."] * bool(kinds)
+
+
+def unfixed(bulk: dict[int, dict[str, tuple[float, float, float]]]) -> list[str]:
+    """The bulk values that the data cannot fix."""
+    each = ((label, name, ends) for label, own in bulk.items() for name, ends in own.items())
+    return [f"{_whose(label)}'s {name}" for label, name, (value, _, high) in each if high > _UNFIXED * value]
+
+
+def _whose(label: int) -> str:
+    return f"label {label}" if label else "the background"
+
+
+def _of_the_bulk(outcome: Outcome) -> list[str]:
+    if outcome.guessed:
+        return [
+            "No tissue with one gain for each optode explains the reference, so its mua and musp are assumed to be "
+            "the first guess, and the intervals allow for an error in that."
+        ]
+    names = unfixed(outcome.bulk)
+    return [f"These data cannot fix {' and '.join(names)}: the first guess has a large share there."] * bool(names)
+
+
+def _of_the_optodes(given: Probe, found: Probe) -> list[str]:
+    """How far they seem to be off, and which is farthest if it stands out."""
+    points = np.vstack([given.sources, given.detectors])
+    gaps = np.linalg.norm(np.vstack([found.sources, found.detectors]) - points, axis=1)
+    if not gaps.any():
+        return []
+    worst, sources = int(np.argmax(gaps)), len(given.sources)
+    sentences = [f"The optodes seem to lie {np.sqrt(np.mean(gaps**2)):.2g} mm (RMS) from their given positions."]
+    if gaps[worst] > _FAR_OUT * max(np.median(gaps), 1):
+        name = f"Source {worst}" if worst < sources else f"Detector {worst - sources}"
+        place = ", ".join(f"{x:.4g}" for x in points[worst])
+        sentences.append(f"{name}, given at ({place}), is {gaps[worst]:.2g} mm off: check its position and its fibre.")
+    return sentences
 
 
 def _advice(job: Job) -> str:

@@ -11,9 +11,8 @@ import numpy as np
 
 from fastdot.forward.model import FullModel, alike
 from fastdot.forward.sites import Change
-from fastdot.inversion.check import FIRST_DRAWS
 from fastdot.inversion.comparison import logarithm, quotient
-from fastdot.inversion.fit import Fit
+from fastdot.inversion.search.fit import ScanFit
 from fastdot.problem import Medium, Probe
 from fastdot.unknowns.levelset import LevelSet
 
@@ -42,26 +41,26 @@ class Fine(NamedTuple):
         """What turns the fit's values into the fine model's."""
         return np.asarray(self.ratio * np.exp(self.defect.sum(axis=0)))
 
-    def solver(self, fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
+    def solver(self, fit: ScanFit) -> Callable[[np.ndarray], np.ndarray]:
         """From some sources to their fine values, as the fit should have them."""
         change, factors = self._change(fit), self.factors
         return lambda sources: self.full.solve(change, only=sources)[0] / factors[:, :, sources]
 
-    def estimated(self, fit: Fit, attempt: int, *, moved: bool) -> np.ndarray:
+    def estimated(self, fit: ScanFit, attempt: int, *, moved: bool) -> np.ndarray:
         """The defect at this fit. All optodes are solved if they are few, or if the background has `moved` anyway."""
         change, values = self._change(fit), fit.point.response.values * self.ratio
         _, detectors, sources = values.shape
         few = min(detectors, sources) <= SKELETONS[0] * (6 if moved else 2)
-        if few or not change.sites.size or fit.frame.errors.used.any(axis=0).mean() < _COMPLETE:
+        plain = _log_ratio(self.full.background(), fit.point.plain * self.ratio) if moved else 0 * values
+        if not change.sites.size:
+            return np.array([plain, 0 * plain])
+        if few or fit.scan.errors.used.any(axis=0).mean() < _COMPLETE:
             found = self.full.solve(change, adjoint=detectors < sources)[0]
-            return np.array([0 * values, _log_ratio(found.swapaxes(1, 2) if detectors < sources else found, values)])
-        plain, frequencies = (
-            _log_ratio(self.full.background(), fit.models.full.background() * self.ratio),
-            np.array(self.full.frequencies),
-        )
+            return np.array([plain, _log_ratio(found.swapaxes(1, 2) if detectors < sources else found, values) - plain])
+        frequencies = np.array(self.full.frequencies)
         kept = _solved_at(self.full.system.medium, frequencies, attempt)
         values = (values * np.exp(plain + self.defect[1]))[kept]
-        rows, columns = (_telling(fit.signal[kept].swapaxes(0, axis), SKELETONS[attempt]) for axis in (1, 2))
+        rows, columns = (_telling(fit.point.signal[kept].swapaxes(0, axis), SKELETONS[attempt]) for axis in (1, 2))
         solved = [
             (full.solve(change, only=columns)[0][0], full.solve(change, adjoint=True, only=rows)[0][0].T)
             for full in (self.full.at([frequency]) for frequency in frequencies[kept].tolist())
@@ -73,19 +72,19 @@ class Fine(NamedTuple):
         more = down @ np.linalg.pinv(down[:, rows], np.minimum(shares, 0.3)) @ across
         return np.array([plain, self.defect[1] + _at_all(frequencies, kept, more)])
 
-    def _change(self, fit: Fit) -> Change:
+    def _change(self, fit: ScanFit) -> Change:
         return self.level_set.change(self.level_set.place(fit.shape))
 
 
-def planned(medium: Medium, probe: Probe, attempt: int) -> int:
-    """The real columns that the estimates from this one on, and the first check, solve at the least."""
+def planned(medium: Medium, probe: Probe, attempt: int, draws: int) -> int:
+    """The real columns that the estimates from this one on, and a check of so many `draws`, solve at the least."""
     frequencies, side = probe.frequencies_mhz, min(probe.shape[1:])
     parts, few = 1 + (frequencies > 0), side <= 2 * SKELETONS[0]
     estimates = sum(
         side * parts.sum() if few else 2 * SKELETONS[k] * parts[_solved_at(medium, frequencies, k)].sum()
         for k in range(attempt, TRUSTED)
     )
-    return int(estimates + min(side, FIRST_DRAWS) * parts.sum())
+    return int(estimates + min(side, draws) * parts.sum())
 
 
 def _solved_at(medium: Medium, frequencies: np.ndarray, attempt: int) -> np.ndarray:

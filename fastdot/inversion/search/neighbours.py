@@ -1,14 +1,17 @@
-"""Light is diffuse, so neighbouring optodes share any true signal. What they do not share is noise, or wild."""
+"""Light is diffuse, so neighbouring optodes share any true signal. What they do not share is noise, or an outlier."""
 
 import numpy as np
 
 from fastdot.problem import Probe
 
-_WILD = 9.0  # times the median residual: six standard deviations of real noise
+_OUTLYING = 9.0  # times the median residual: six standard deviations of real noise
 _ISOLATED = 4.0  # times its neighbours' residuals
+# An outlier is off by at least so many sigmas, and by such a share of itself. With a sigma, success hangs on what is
+# set aside, and a bright value that a poor shape misses by a few percent must count.
+_LEAST = {True: (6.0, 0.05), False: (0.0, 0.01)}
 _NEIGHBOURS = 4
 _FEWEST = 6  # values of one optode, for their median to be better than their mean
-_MOST_WILD = 0.3  # of the values
+_MOST_OUTLYING = 0.3  # of the values
 
 
 class Neighbours:
@@ -31,19 +34,22 @@ class Neighbours:
         # Two optodes may be each other's nearest, and then each product stands twice.
         return max([0.0, *(float(both.sum() - 2 * np.sqrt(2 * np.vdot(both, both))) for both in products)])
 
-    def wild(self, sizes: np.ndarray, used: np.ndarray, large: np.ndarray) -> np.ndarray:
-        """Of the `large` residuals, those whose size is far above the rest, and shared by no neighbouring optode."""
-        wild = large & used & (sizes > _WILD * np.median(sizes[used]))
-        suspects = np.nonzero(wild)
+    def outlying(self, sizes: np.ndarray, relative: np.ndarray, used: np.ndarray, has_sigma: bool) -> np.ndarray:
+        """The residuals whose size is far above the rest, and shared by no neighbouring optode."""
+        if not used.any():
+            return used
+        sigmas, share = _LEAST[has_sigma]
+        found = used & (sizes > max(sigmas, _OUTLYING * np.median(sizes[used]))) & (relative > share)
+        suspects = np.nonzero(found)
         k, d, s = (index[:, None] for index in suspects)
         places = (k, self.detectors[suspects[1]], s), (k, d, self.sources[suspects[2]])
         around = [_second_largest(np.where(used[at], sizes[at], np.nan)) for at in places]
-        wild[suspects] = sizes[suspects] > _ISOLATED * np.fmin(*around)
-        return wild & (wild.sum() <= _MOST_WILD * used.sum())
+        found[suspects] = sizes[suspects] > _ISOLATED * np.fmin(*around)
+        return found & (found.sum() <= _MOST_OUTLYING * used.sum())
 
 
 def robust_gains(logs: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Each optode's share of some errors, by medians. A wild value pulls least-squares gains, and so hides itself."""
+    """Each optode's share of some errors, by medians. An outlier pulls least-squares gains, and so hides itself."""
     left = np.where(used, np.array([logs.real, logs.imag]), np.nan)
     for axis in (-1, -2, -1, -2):
         counts = used.sum(axis, keepdims=True)

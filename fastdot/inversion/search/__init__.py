@@ -1,0 +1,1 @@
+"""The search: every nuisance is always there, and one evidence decides. Read `loop.py` first."""

@@ -1,0 +1,113 @@
+"""What a small ball would do to the data, to first order, at the survey's voxels."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdot.forward.costate import Sensitivity
+from fastdot.inversion.search.fit import Fit, ScanFit
+from fastdot.unknowns import proposals
+from fastdot.unknowns.functions import coordinates
+from fastdot.unknowns.levelset import CONTRASTS
+
+_PLACES = 40  # for each property, and again throughout the tissue
+_RADIUS = 8.0  # mm: the prior is that of a piece this large
+_PAIRS = 3000  # a frequency. A ball beside an optode shows in few, and on a small sample the gains seem to hide it.
+
+
+class Ball(NamedTuple):
+    """amounts[scan, property] is its volume times its relative change."""
+
+    promise: float
+    voxel: int
+    amounts: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Balls:
+    """At some voxels, for amounts in units of the `priors`: the cost's hessian[scan, voxel, property, property] and
+    its gradient[scan, voxel, property]. `signs` is that of the given contrast at [scan, voxel], or 0."""
+
+    voxels: np.ndarray
+    hessian: np.ndarray
+    gradient: np.ndarray
+    signs: np.ndarray
+    priors: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Balls":
+        """Outside the pieces: where the sensitivity alone best matches the residual, and evenly throughout."""
+        first, scatters = fit.scans[0], "scattering" in fit.scan.unknown
+        grid, placed, sites = (
+            first.point.level_set.grid,
+            first.point.placed,
+            first.models.survey_sites(scatters=scatters),
+        )
+        sites = sites[:, ~np.isin(sites[0], placed.voxels[placed.share > 0.5])]
+        priors = proposals.volume_of(_RADIUS, grid.ndim) * np.array(CONTRASTS[: 1 + scatters])
+        if not sites.size:
+            return cls(sites[0], *np.zeros((3, 0)), priors)
+        mixings = [_mixing(each, sites, priors) for each in fit.scans]
+        gradients, matches = [], 0.0
+        for each, mixing in zip(fit.scans, mixings, strict=True):
+            sensitivity = Sensitivity(each.point.response, sites.ravel(), each.noise.weights)
+            gradients.append(np.sum(mixing * sensitivity.gradient(each.pulls).reshape(sites.shape), axis=1))
+            norms = np.sum(mixing**2 * sensitivity.squared_norms().reshape(sites.shape), axis=1)
+            matches += gradients[-1] ** 2 / (norms + 1)
+        pools = [np.arange(sites.shape[1]), *np.argsort(-matches, axis=1)[:, : 3 * _PLACES]]
+        best = np.unique(np.concatenate([p[proposals.spread(coordinates(grid, sites[0, p]), _PLACES)] for p in pools]))
+        own = np.linalg.solve(fit.hessian, fit.gradient)
+        terms = [
+            _beyond_own(fit, k, sites[:, best], mixings[k][:, :, best], gradients[k][:, best], own)
+            for k in range(len(fit.scans))
+        ]
+        signs = [
+            np.sign(
+                0 * best if e.scan.mua_inside is None else e.scan.mua_inside - e.point.level_set.mua[sites[0, best]]
+            )
+            for e in fit.scans
+        ]
+        return cls(sites[0, best], *map(np.array, zip(*terms, strict=True)), np.array(signs), priors)
+
+    def best(self, properties: int) -> Ball:
+        """With μa alone, or with μs′ too."""
+        if not self.voxels.size or properties > len(self.priors):
+            return Ball(-np.inf, 0, np.zeros(0))
+        blocks = self.hessian[..., :properties, :properties] + np.eye(properties)
+        slopes = self.gradient[..., :properties]
+        amounts = -np.linalg.solve(blocks, slopes[..., None])[..., 0]
+        gains = np.sum(-np.sum(amounts * slopes, axis=-1) - np.linalg.slogdet(blocks)[1], axis=0)
+        gains[np.sum(self.signs * amounts[..., 0], axis=0) < 0] = -np.inf
+        best = int(np.argmax(gains))
+        return Ball(gains[best], int(self.voxels[best]), amounts[:, best] * self.priors[:properties])
+
+
+def _mixing(fit: ScanFit, sites: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """The change [property, kind, voxel] at the sites[kind, voxel], which are the voxels and the faces after them."""
+    level_set, voxels, mixing = fit.point.level_set, sites[0], np.zeros((len(priors), *sites.shape))
+    mixing[0, 0] = np.maximum(level_set.background(voxels)[0], level_set.typical[0]) * level_set.relief(voxels)[0]
+    if len(priors) > 1:
+        links = 1 / (3 * level_set.total[voxels] * np.square(level_set.grid.spacing)[:, None])
+        mixing[1, 1:] = -links * level_set.interior[voxels]
+    return np.asarray(mixing * priors[:, None, None] / level_set.grid.voxel_volume)
+
+
+def _beyond_own(
+    fit: Fit, index: int, sites: np.ndarray, mixing: np.ndarray, gradient: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One scan's Hessian and gradient, after the fit's `own` Gauss–Newton step."""
+    each, slots, places = fit.scans[index], fit.slots[index], np.arange(sites.shape[1])
+    weights, design = each.noise.weighting.drawn(_PAIRS)
+    rows = Sensitivity(each.point.response, sites.ravel(), weights).site_rows(np.arange(sites.size))
+    rows = np.einsum("rkv,pkv->rpv", rows.reshape(len(rows), *sites.shape), mixing.astype(np.float32))
+    rows = rows.reshape(len(rows), gradient.size)
+    if fit.empty:
+        hessian = each.noise.on(design).curvature(rows) / each.noise.size**2
+    else:
+        both = each.noise.on(design).curvature(np.hstack([each.point.rows(weights), rows])) / each.noise.size**2
+        (mine, cross), (_, hessian) = (np.hsplit(part, [len(slots)]) for part in np.vsplit(both, [len(slots)]))
+        through = np.linalg.solve(mine + np.diag(fit.prior[1][slots] ** 2), cross)
+        hessian = hessian - cross.T @ through
+        gradient = gradient - (own[slots] @ cross).reshape(gradient.shape)
+    return hessian.reshape(*gradient.shape, *gradient.shape)[:, places, :, places], gradient.T

@@ -1,0 +1,126 @@
+"""Other shapes to try. A richer one comes with its promise: what it would gain to first order, once the parameters
+that are there already and the nuisances have done what they can."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdot.inversion.search.balls import Balls
+from fastdot.inversion.search.fit import Fit, ScanFit
+from fastdot.inversion.search.groups import FIELD, LAYERS
+from fastdot.unknowns import proposals
+from fastdot.unknowns.functions import level
+from fastdot.unknowns.shape import Shape
+
+_STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
+_FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
+_BUMP_HEIGHT, _AT_ONCE = 0.5, 10
+_FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
+
+
+class Candidate(NamedTuple):
+    """A shape for each scan. It starts under the noise of `start`, and must gain so many `margins`."""
+
+    promise: float
+    start: Fit
+    shapes: list[Shape]
+    margins: float
+
+
+def richer(fit: Fit) -> list[Candidate]:
+    if "shape" not in fit.scan.unknown or len(fit.shape.functions) >= _FUNCTIONS:
+        return []
+    return [*_new_ball(fit.each(_stiffer)), *_new_bumps(fit), *_scattering(fit), *_apart(fit)]
+
+
+def simpler(fit: Fit) -> Iterator[Candidate]:
+    """Without a part, with two pieces as one, or with the background's D in the pieces."""
+    if not len(fit.shape.mua):
+        return
+    each = (proposals.simpler(each.point.level_set, each.point.placed) for each in fit.scans)
+    for shapes in zip(*each, strict=True):
+        yield Candidate(0.0, fit, list(shapes), -0.5)
+    if fit.scan.chooses and fit.shape.musp is not None:
+        yield Candidate(0.0, fit, [replace(each.shape, musp=None) for each in fit.scans], 0.0)
+
+
+def _stiffer(fit: ScanFit) -> ScanFit:
+    scales = fit.noise.scales.copy()
+    scales[[*FIELD.ravel(), *LAYERS]] *= _STIFFER
+    return fit if np.array_equal(scales, fit.noise.scales) else fit.under(fit.noise.scaled(scales))
+
+
+def _new_ball(fit: Fit) -> Iterator[Candidate]:
+    """The best, whatever it promises. It has a μs′ of its own if that promises more."""
+    balls, holds = Balls.of(fit), fit.shape.musp is None
+    options = [balls.best(1)] * holds + [balls.best(2)] * ("scattering" in fit.scan.unknown)
+    if not balls.voxels.size or not np.isfinite((best := max(options, key=lambda ball: ball.promise)).promise):
+        return
+    level_sets, given = [each.point.level_set for each in fit.scans], [each.scan.mua_inside for each in fit.scans]
+    plain = np.array([level_set.background(best.voxel) for level_set in level_sets])
+    units = np.maximum(plain[:, 0], [level_set.typical[0] for level_set in level_sets])
+    if fit.scan.mua_inside is None:
+        usual = _FIRST_CONTRASTS[: best.amounts.shape[1]] ** np.where(best.amounts < 0, -1, 1) - 1
+        volume = max(float(np.max(best.amounts / usual)), 1e-9)
+        mua = np.maximum(plain[:, 0] + best.amounts[:, 0] / volume * units, units / 4)
+    else:
+        mua, volume = np.array(given), float(np.max(best.amounts[:, 0] * units / (given - plain[:, 0])))
+    musp = plain[:, 1] * np.clip(1 + best.amounts[:, -1] / volume, 0.4, 2.5)
+    ball, shapes = proposals.ball(level_sets[0], best.voxel, volume), [each.shape for each in fit.scans]
+    if best.amounts.shape[1] > 1:
+        shapes = [each.point.level_set.scattering(each.point.placed) for each in fit.scans]
+    if len(fit.shape.mua) and fit.scan.mua_inside is not None and shapes[0].musp is None:  # nothing of their own
+        voxels, phi, _ = level(level_sets[0].grid, fit.shape.functions[fit.shape.owners == 0])
+        ball[0, 0] -= phi[voxels == best.voxel].sum()
+        shapes = [shape.plus(ball, [0]) for shape in shapes]
+    else:
+        shapes = [s.with_piece(*own).plus(ball, [len(s.mua)]) for s, *own in zip(shapes, mua, musp, strict=True)]
+    yield Candidate(best.promise, fit, shapes, 1.0)
+
+
+def _new_bumps(fit: Fit) -> Iterator[Candidate]:
+    """Functions with α = 0 on the pieces' surfaces, which let them bend there; by forward selection."""
+    first = fit.scans[0].point
+    functions, owners = proposals.bumps(first.level_set, first.placed)
+    if not len(functions):
+        return
+    hessian, gradient = np.eye(len(owners)), np.zeros(len(owners))
+    cross = np.zeros((len(fit.x), len(owners)))
+    for each, slots in zip(fit.scans, fit.slots, strict=True):
+        point, noise = each.point, each.noise
+        heights = _BUMP_HEIGHT * point.level_set.heights(point.placed, functions, owners)
+        rows = point.derivatives[0].weighted(noise.weighting.sample[0]).rows(heights)
+        own, new = np.vsplit(noise.curvature(np.hstack([each.rows, rows]))[:, len(slots) :], [len(slots)])
+        cross[slots] += own
+        hessian += new
+        gradient += heights @ point.derivatives[0].gradient(each.pulls)
+    through = np.linalg.solve(fit.hessian + np.diag(fit.margin / fit.steps**2), cross)
+    hessian, gradient = hessian - cross.T @ through, gradient - fit.gradient @ through
+    picks, promise = list[int](), 0.0
+    for _ in range(min(len(fit.shape.functions) + 2, _AT_ONCE)):
+        gains = gradient**2 / np.maximum(hessian.diagonal(), 1)
+        if gains[best := int(np.argmax(gains))] < max(1.5 * fit.margin, promise / 20):
+            break
+        picks, promise, column = [*picks, best], promise + gains[best], hessian[best] / hessian[best, best]
+        gradient, hessian = gradient - column * gradient[best], hessian - np.outer(column, hessian[best])
+    if picks:
+        yield Candidate(promise, fit, [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans], 1.0)
+
+
+def _scattering(fit: Fit) -> Iterator[Candidate]:
+    """With a μs′ for each piece."""
+    if "scattering" in fit.scan.unknown and fit.shape.musp is None and not fit.empty:
+        points = [e.point.freed(e.point.level_set, e.point.level_set.scattering(e.point.placed)) for e in fit.scans]
+        freed = fit.of(ScanFit(each.noise, point) for each, point in zip(fit.scans, points, strict=True))
+        if (promise := freed.promise - fit.promise + fit.score - freed.score) > fit.tolerance:
+            yield Candidate(promise, fit, [point.placed.shape for point in points], 1 / 6)
+
+
+def _apart(fit: Fit) -> Iterator[Candidate]:
+    """With each connected part as a piece of its own."""
+    if fit.scan.mua_inside is None and not fit.empty:
+        shapes = [proposals.apart(each.point.level_set, each.point.placed) for each in fit.scans]
+        if len(shapes[0].mua) > len(fit.shape.mua):
+            yield Candidate(0.0, fit, shapes, 1.0)

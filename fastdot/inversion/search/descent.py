@@ -1,0 +1,124 @@
+"""Downhill for one candidate: TREGS on the shape and MacKay's rule on the noise, by turns, on a reliable model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fastdot import tregs
+from fastdot.inversion.comparison import logarithm, quotient, squared_norm
+from fastdot.inversion.search.fit import Fit, ScanFit
+
+_BOUTS, _STEPS = 25, 4  # at most; and the steps of a bout, after which the model is checked and the noise tuned
+_HASTE = 0.1  # of what a descent has gained so far: at a slower pace, a richer shape may be the shorter way
+_WIDEST = 4.0  # the trust region: a longer step moves a function far beyond its own size
+_TUNINGS = 4
+_EXTENSIONS = 5  # in one check: at most, unless it takes more to span the optodes
+_SPOTS = 2  # the sources that a check solves afresh
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A round's random numbers, who hears of each step, and which fits are good `enough` to stop at."""
+
+    rng: np.random.Generator
+    record: Callable[[Fit], None] = lambda _: None
+    enough: Callable[[Fit], bool] = lambda _: False
+
+
+def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
+    """Bouts of steps, until they gain little or cannot reach the rival's score."""
+    fit = reliable(fit, walk)
+    first = before = fit.deviance
+    for _ in range(_BOUTS):
+        start, rested = fit, False
+        for _ in range(_STEPS):
+            if walk.enough(fit) or not (further := step(fit, walk)):
+                rested = True
+                break
+            fit = further
+        fit = tuned(reliable(fit, walk) if fit is not start else fit)
+        pace, before = before - fit.deviance, fit.deviance
+        settled = pace < fit.tolerance or (rested and (fit.empty or fit.promise < fit.tolerance))
+        if settled or walk.enough(fit) or fit.score - 4 * pace > rival:
+            return replace(fit, pace=0.0, radius=max(fit.radius, 0.1))
+        if pace < _HASTE * (first - before) and fit.score < rival:
+            break
+    return replace(fit, pace=pace)
+
+
+def step(fit: Fit, walk: Walk) -> Fit | None:
+    """One step of TREGS, if any promises enough."""
+    costly = fit.scans[0].models.costly
+    advance = partial(tregs.leap, fit.trial, fit.foreseen) if costly else partial(tregs.advance, fit.trial)
+    if fit.empty or not (move := advance(fit, fit.radius, fit.tolerance / 4)):
+        return None
+    walk.record(move.point)
+    return replace(move.point, radius=min(move.radius, _WIDEST))
+
+
+def tuned(fit: Fit) -> Fit:
+    """With the noise moved towards its most likely, while that gains."""
+    for _ in range(_TUNINGS):
+        fit, before = fit.each(ScanFit.tuned), fit.deviance
+        if abs(before - fit.deviance) < fit.tolerance / 2:
+            break
+    return fit
+
+
+def reliable(fit: Fit, walk: Walk) -> Fit:
+    """With each reduced model extended until, by fresh solves, its error could not sway a choice."""
+    if fit.empty or not fit.scans[0].models.reduced:
+        return fit
+    if fit.scans[0].models.exact:
+        fit = _first_basis(fit, walk.rng)
+    return fit.each(partial(extended, rng=walk.rng, margin=fit.margin))
+
+
+def current(fit: ScanFit) -> ScanFit:
+    """On a basis that has grown. It keeps its change, and with that the solver's set-up."""
+    point, models = fit.point, fit.models
+    return fit if point.order == models.order else ScanFit(fit.noise, models.evaluated(point.placed, point.change))
+
+
+def extended(fit: ScanFit, rng: np.random.Generator, margin: float) -> ScanFit:
+    """The first extension may leave frequencies out."""
+    reduced, method, (_, detectors, sources) = fit.models.reduced, fit.scan.method, fit.scan.probe.shape
+    assert reduced
+    spanning = max(sources // method.directions[0], detectors // method.directions[1]) * (method.name == "randomized")
+    for attempt in range(max(_EXTENSIONS, spanning) * method.refine):
+        # While the residuals are far larger than the weights allow for, so may the model's error be.
+        allowed = reduced.slack * margin * max(fit.split.cost / max(len(fit.split.errors), 1), 1)
+        if fit.models.order and _gap(fit, rng) <= allowed:
+            break
+        if not reduced.extend(fit.point.change, rng, whole=attempt > 0):
+            break
+        fit = current(fit)
+    return fit
+
+
+def _gap(fit: ScanFit, rng: np.random.Generator) -> float:
+    """Roughly, the cost of the gap between the models. It is widest for the sources that see most of the pieces."""
+    weights = fit.noise.weights
+    shares = [np.sum(part**2, axis=(0, 1)) for part in (np.sign(weights), weights * abs(fit.point.signal))]
+    chances = np.sum([share / (share.sum() or 1) for share in shares], axis=0)
+    if not chances.any():
+        return 0.0
+    chances /= chances.sum()
+    some, counts = np.unique(rng.choice(len(chances), _SPOTS, p=chances), return_counts=True)
+    exact = fit.models.full.solve(fit.point.change, only=some)[0]
+    gaps = weights[..., some] * logarithm(quotient(exact, fit.point.response.values[..., some]))
+    return squared_norm(gaps * np.sqrt(counts / _SPOTS / chances[some]))
+
+
+def _first_basis(fit: Fit, rng: np.random.Generator) -> Fit:
+    """The paper's recipe: interpolate at the first iterates. They are foreseen, since a sample need not be exact."""
+    foresee, samples = fit.foreseen, [[each.point.change for each in fit.scans]]
+    while len(samples) < fit.scan.method.samples:
+        if move := tregs.advance(foresee, fit, fit.radius, fit.tolerance):
+            fit = replace(move.point, radius=min(move.radius, _WIDEST))
+        samples.append([each.point.change for each in fit.scans])
+    for each, changes in zip(fit.scans, zip(*samples, strict=True), strict=True):
+        each.models.interpolate(changes, rng)
+    return fit.each(current)

@@ -1,0 +1,103 @@
+"""The search from end to end:
+
+fit = started(scans, shapes)
+while better := next_round(fit):
+    fit = better
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fastdot.inversion.search import candidates
+from fastdot.inversion.search.descent import Walk, converged, current, tuned
+from fastdot.inversion.search.fit import Fit, ScanFit
+from fastdot.inversion.search.groups import priors
+from fastdot.inversion.search.linear import Place
+from fastdot.inversion.search.moves import first_fit, fit_at, relinearized, updated
+from fastdot.inversion.search.scan import Scan
+from fastdot.unknowns.shape import Shape
+
+logger = logging.getLogger(__name__)
+
+_HOPELESS = 30.0  # margins: a simpler shape that a whole Gauss–Newton step leaves so far behind is not tried
+_PAYS = 50.0  # coefficients: a group of which the data fix so many is not tried for removal
+
+
+def started(scans: Sequence[Scan], places: Sequence[Place], shapes: Sequence[Shape], walk: Walk) -> Fit:
+    return Fit(tuple(first_fit(*each, walk) for each in zip(scans, places, shapes, strict=True)))
+
+
+def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -> Fit | None:
+    """A better fit, or None at the end. The field moves last: until a piece is there, it stands in for one."""
+    if np.isinf(fit.pace):
+        return _rested(fit, walk)
+    if walk.enough(fit):
+        return None
+    return moved(fit, walk, field=False) or improved(fit, walk, grow) or moved(fit, walk, field=field)
+
+
+def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
+    """The first candidate with more evidence: of the richer ones by their promise, and then of the simpler."""
+    richer = sorted(candidates.richer(fit) if grow else [], key=lambda candidate: -candidate.promise)
+    if fit.pace:  # more steps may gain more than any of them
+        richer = [candidate for candidate in richer if candidate.promise > fit.pace]
+    for promise, start, shapes, margins in [*richer, *(() if fit.pace else candidates.simpler(fit))]:
+        trial, lead = replace(start.at(shapes), radius=1.0), margins * fit.margin
+        if margins <= 0 and _is_hopeless(trial, fit):
+            continue
+        trial = converged(trial, walk, fit.score - lead)
+        fit = fit.each(current)  # on the same reduced basis
+        logger.debug("promise %.0f: %s, against %.1f less %.1f", promise, trial, fit.score, lead)
+        if trial.score < fit.score - lead:
+            if len(trial.shape.mua) == len(fit.shape.mua) or fit.scan.shape_only:
+                return trial
+            return _rested(trial.each(lambda each: relinearized(each, 0, field=True)), walk)
+    return converged(fit, walk) if fit.pace else None
+
+
+def moved(fit: Fit, walk: Walk, *, field: bool) -> Fit | None:
+    """The fit about its own estimate, and without the outliers that it shows; or None if it is near enough to that."""
+    return None if (new := fit.each(partial(updated, field=field))) is fit else _rested(new, walk)
+
+
+def plainer(fit: Fit, scans: Sequence[Scan], walk: Walk) -> Fit | None:
+    """The fit of these scans, which have no nuisances, if the data need no more: as when this very grid made them."""
+
+    def plain(each: ScanFit, scan: Scan) -> ScanFit:
+        scales = priors(scan)[0]
+        new = fit_at(
+            scan, Place.first(scan), each.shape, scales, each.noise.variance, each.models.basis(elsewhere=True)
+        )
+        return new.under(each.noise.about(new.linear, scales))
+
+    trial = fit.of(map(plain, fit.scans, scans))
+    if _is_hopeless(trial, fit):
+        return None
+    trial = converged(trial, walk, fit.score + fit.margin)
+    logger.debug("with no nuisances: %s, against %.1f", trial, fit.score)
+    return trial if trial.score < fit.score + fit.margin else None
+
+
+def _is_hopeless(simpler: Fit, fit: Fit) -> bool:
+    return simpler.cost - simpler.promise > fit.cost + _HOPELESS * fit.margin
+
+
+def _rested(fit: Fit, walk: Walk) -> Fit:
+    fit = converged(tuned(fit), walk)
+    fit = fit.each(pruned)
+    logger.debug("at rest: %s", fit)
+    return fit
+
+
+def pruned(fit: ScanFit) -> ScanFit:
+    """Without the groups that do not pay for their scales, the least first. They return with the next columns."""
+    for group in np.argsort(fit.noise.determined):
+        if fit.noise.free[group] and fit.noise.determined[group] < _PAYS:
+            fewer = fit.under(fit.noise.scaled(fit.noise.scales * (np.arange(len(fit.noise.scales)) != group)))
+            if fewer.split.cost + fewer.noise.price < fit.split.cost + fit.noise.price + fit.model_error:
+                fit = fewer
+    return fit

@@ -1,0 +1,145 @@
+"""Moving the linearization. The background and the optodes enter a fit to first order only."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastdot.inversion.search.descent import Walk, extended, reliable, tuned
+from fastdot.inversion.search.fit import Fit, ScanFit
+from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD, INDEX, priors
+from fastdot.inversion.search.linear import Instrument, Linear, Place, models_at
+from fastdot.inversion.search.models import Point
+from fastdot.inversion.search.noise import Noise
+from fastdot.inversion.search.scan import Scan
+from fastdot.inversion.search.variance import Variance
+from fastdot.unknowns.shape import Shape
+
+# Distances are in the logarithms of the background. A field counts by twice its RMS, which its peaks reach.
+NEAR = 0.1  # within this, the first order serves
+_MM = 3.0  # the shift of an optode that counts as a distance of 1
+_LONGEST, _SHORTER = 0.7, 0.8  # the first move at most, and each against the last: so they end, if they go in a circle
+_FLICKER = 0.02  # of the values may lie so near the noise floor that they come and go
+
+
+def first_fit(scan: Scan, place: Place, shape: Shape, walk: Walk, scales: np.ndarray | None = None) -> ScanFit:
+    """With all the columns, at their usual scales or at these. The costly ones wait until the bulk is near."""
+    scales = priors(scan)[0] if scales is None else scales
+    if not scales[BULK].any():
+        return fit_at(scan, place, shape, scales, Variance() if scan.shape_only else scan.errors.wary)
+    few = np.isin(np.arange(len(scales)), [*BULK, *EACH, *COMMON, INDEX["pair's gain"]])
+    fit = settled(fit_at(scan, place, shape, scales * few, scan.errors.wary, exact=False), walk, NEAR)
+    place = fit.linear.place
+    linear = Linear(scan, place, shape, scales > 0, fit.models, Instrument(scan, place))
+    scales = np.where(fit.noise.scales > 0, fit.noise.scales, scales)
+    return fit.under(Noise.of(linear, scales, fit.noise.variance, abs(fit.point.signal), fit.noise.outlying, 0))
+
+
+def settled(fit: ScanFit, walk: Walk, near: float) -> ScanFit:
+    """After Gauss–Newton steps in the nuisances alone."""
+    while True:
+        fit = tuned(reliable(Fit((fit,)), walk)).scans[0]
+        if (further := updated(fit, field=False, near=near)) is fit:
+            return fit
+        fit = further
+
+
+def updated(fit: ScanFit, *, field: bool, near: float = NEAR) -> ScanFit:
+    """About its own estimate, and without the values that it shows to be outlying or dark. It is the same fit if it
+    is `near` enough to that already."""
+    noise, known = fit.noise, fit.scan.errors
+    if _reach(noise.moves) <= near:
+        return fit
+    if distance(fit, field=field) > near:
+        return relinearized(fit, noise.moves + 1, field=field, near=near)
+    flickering = (known.dark(noise.variance) != noise.dark) & ~fit.outlying
+    same = np.array_equal(fit.outlying | noise.dark, noise.outlying | noise.dark)
+    return (
+        fit
+        if same and flickering.sum() <= _FLICKER * known.used.sum()
+        else _screened(fit, fit.linear, fit.point, noise.moves + 1)
+    )
+
+
+def fit_at(
+    scan: Scan,
+    place: Place,
+    shape: Shape,
+    scales: np.ndarray,
+    variance: Variance,
+    basis: dict[str, np.ndarray] | None = None,
+    *,
+    exact: bool = True,
+) -> ScanFit:
+    """With columns for the groups that have a scale, and no outlier. Unless `exact`, the grid's error is left in."""
+    models, instrument = models_at(scan, place, basis), Instrument(scan, place) if exact else None
+    linear, point = Linear(scan, place, shape, scales > 0, models, instrument), models.at(shape)
+    return ScanFit(Noise.of(linear, scales, variance, abs(point.signal), np.zeros(scan.probe.shape, bool), 0), point)
+
+
+def distance(fit: ScanFit, *, field: bool) -> float:
+    """From the linearization to the estimate."""
+    return _length(fit.scan, _step(fit, field))
+
+
+def relinearized(fit: ScanFit, moves: int, *, field: bool, near: float = NEAR) -> ScanFit:
+    """After a move towards the estimate, with the pieces as they are now, and with all groups back."""
+    scan, old, step, point = fit.scan, fit.linear, _step(fit, field), fit.point
+    place, models = old.place, old.models
+    if (length := _length(scan, step)) > near:
+        share = min(_reach(max(moves - 1, 0)) / length, 1)
+        shifts = step.shifts * (_length(scan, step._replace(background=0 * step.background)) > NEAR)
+        place = Place(place.background + share * step.background, place.shifts + share * shifts)
+        models = models_at(scan, place, models.basis(elsewhere=True))
+        point = models.at(fit.shape)
+    instrument = old.instrument and _instrument(old.instrument, place)
+    return _screened(fit, Linear(scan, place, fit.shape, old.wanted, models, instrument), point, moves)
+
+
+def on_other_data(fit: ScanFit, scan: Scan) -> ScanFit:
+    """For a scan that differs in its values alone."""
+    old = fit.linear
+    linear = replace(old, scan=scan, instrument=old.instrument and Instrument(scan, old.instrument.place))
+    return fit.under(fit.noise.about(linear, fit.noise.scales))
+
+
+def held(fit: ScanFit, rng: np.random.Generator, margin: float) -> ScanFit:
+    """With the model at the background's estimate, and only the instrument's nuisances left to move."""
+    scan, old, noise = fit.scan, fit.linear, fit.noise
+    if np.array_equal(fit.estimate.background, old.place.background):
+        return fit
+    place = old.place._replace(background=fit.estimate.background)
+    scales = noise.scales * (np.arange(len(noise.scales)) > FIELD.max())
+    models = models_at(scan, place, old.models.basis(elsewhere=True))
+    linear = Linear(scan, place, fit.shape, scales > 0, models, old.instrument)
+    fit = ScanFit(noise.about(linear, scales), models.at(fit.shape))
+    return extended(fit, rng, margin) if models.order and fit.point.change.sites.size else fit
+
+
+def _screened(fit: ScanFit, linear: Linear, point: Point, moves: int) -> ScanFit:
+    noise = fit.noise
+    return ScanFit(Noise.of(linear, noise.revived(), noise.variance, abs(point.signal), fit.outlying, moves), point)
+
+
+def _reach(moves: int) -> float:
+    return _LONGEST * _SHORTER**moves
+
+
+def _step(fit: ScanFit, field: bool) -> Place:
+    estimate, place = fit.estimate, fit.linear.place
+    return Place(
+        (estimate.background - place.background) * (field | (fit.scan.modes.bands < 0)), estimate.shifts - place.shifts
+    )
+
+
+def _length(scan: Scan, step: Place) -> float:
+    modes = scan.modes
+    bulk = np.abs(list(modes.bulk_logs(step.background).values())).max(axis=0)
+    spread = np.hypot(modes.unevenness(step.background), modes.layering(step.background))
+    return float(max(np.hypot(bulk, 2 * spread).max(), np.linalg.norm(step.shifts, axis=1).max() / _MM))
+
+
+def _instrument(old: Instrument, place: Place) -> Instrument:
+    """The old one serves while the optodes stay, and the bulk is near."""
+    step = Place((place.background - old.place.background) * (old.scan.modes.bands < 0), 0 * place.shifts)
+    near = np.array_equal(old.place.shifts, place.shifts) and _length(old.scan, step) <= 2 * NEAR
+    return old if near else Instrument(old.scan, place)
