@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastdot as fd
-from fastdot.inversion.diagnose import doubts
+from fastdot.inversion.report.diagnose import doubts
 
 SLAB = fd.Medium(fd.Grid((32, 32, 15), 2.0), 0.01, 1.0)
 FACE = [(x, y) for x in np.linspace(12, 52, 5) for y in np.linspace(12, 52, 5)]

@@ -7,7 +7,8 @@ from scenes import disc, scene, slab, strip, times, true_misfit, without_sigma
 import fastdot as fd
 from fastdot.forward.solves import System
 from fastdot.inversion.job import Job
-from fastdot.inversion.problem import Problem
+from fastdot.inversion.meter import Host, Ledger
+from fastdot.inversion.scale.ladder import Ladder
 from fastdot.studies.phantoms import dice, paper_case
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -102,7 +103,7 @@ def test_many_optodes_are_first_fitted_by_a_few():
     case = strip(BALL, optodes=200)
     result = found(case)
     assert result.history[0].misfit > 2 and result.history[0].level == 0
-    (rough, fine) = Problem(Job.checked(case.medium, case.data(), None, None, "auto")).levels
+    (rough, fine) = Ladder(Job.checked(case.medium, case.data(), None, None, "auto"), Ledger(Host())).levels
     assert rough.data.values.size < fine.data.values.size / 2.5
     assert sum(step.level == 1 for step in result.history) < sum(step.level == 0 for step in result.history)
     assert all(step.misfit < 2 for step in result.history if step.level == 1)
@@ -210,5 +211,5 @@ def test_few_values_are_not_fitted_down_to_a_sigma_that_is_too_small():
 @pytest.mark.parametrize(("highest", "kept"), [(100, [100]), (500, [0, 500])])
 def test_the_highest_frequency_stands_for_those_whose_modulation_is_within_the_absorption(highest, kept):
     case = strip(BALL, optodes=100, frequencies=(0, 50, highest))
-    rough = Problem(Job.checked(case.medium, case.data(), None, None, "auto")).levels[0]
+    rough = Ladder(Job.checked(case.medium, case.data(), None, None, "auto"), Ledger(Host())).levels[0]
     assert rough.data.probe.frequencies_mhz.tolist() == kept

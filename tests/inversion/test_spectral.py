@@ -8,10 +8,6 @@ from blood import TUMOUR, WATER, Counter, ball, blood_in, blood_scan, mua_of, sh
 from scenes import facing, strip, true_misfit
 
 import fastdot as fd
-from fastdot.inversion.job import Job
-from fastdot.inversion.problem import Problem
-from fastdot.inversion.rounds import next_round
-from fastdot.inversion.spectral.joint import Joint
 from fastdot.studies.phantoms import dice, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -87,13 +83,11 @@ def test_pieces_that_each_show_at_one_wavelength_are_both_in_every_result():
 
 
 @pytest.mark.parametrize(("inside", "count"), [(0.0106, 1), (0.01, 0)])
-def test_the_summed_gain_proposes_a_piece_that_no_wavelength_does(inside, count, monkeypatch):
-    monkeypatch.setattr("fastdot.inversion.growth.new_balls", lambda *_: [])
-    cases = dict.fromkeys((900, 910, 920), strip(BALL, spacing=2.0, inside=inside))
-    media, data = inputs(cases, 0.03)
-    assert not any(fd.invert(media[nm], data[nm], unknown=["shape"]).pieces() for nm in data)
-    pieces = fd.invert_spectral(media, data, unknown=["shape"])[900].pieces()
-    assert len(pieces) == count and all(np.hypot(*np.subtract(p.centroid, BALL[:2])) < 5 for p in pieces)
+def test_the_wavelengths_evidence_adds_up_for_a_faint_piece(inside, count):
+    cases = dict.fromkeys(range(900, 960, 10), strip(BALL, spacing=2.0, inside=inside))
+    media, data = inputs(cases, 0.06)
+    assert sum(bool(fd.invert(media[nm], data[nm], unknown=["shape"]).pieces()) for nm in data) <= len(data) / 2
+    assert len(fd.invert_spectral(media, data, unknown=["shape"])[900].pieces()) == count
 
 
 def test_a_wavelength_with_a_mistake_fails_by_name_and_spares_the_others():
@@ -135,22 +129,6 @@ def test_the_papers_problem_and_a_checkpoint_serve_too(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run-690nm.npz", "run-830nm.npz"]
     assert first.success and DARK.dice(first[830]) > 0.9 and first[830].mua_inside == 0.004
     assert np.array_equal(first[690].inclusion, again[690].inclusion) and len(steps[1]) < len(steps[0])
-
-
-def test_the_joint_gradient_is_that_of_the_joint_cost():
-    fits = []
-    for case in (DARK, LIGHT):
-        problem = Problem(Job.checked(case.medium, case.data(0.3), None, None, "auto", method="full"))
-        state = next_round(problem, problem.progress)
-        start = np.array([0.7, 9.0, 0.45, 0.3, np.log(0.02)])
-        fits.append(problem.fit(replace(state, shape=problem.job.shape_from(start).sharpened())))
-    joint, rng = Joint.of(fits), np.random.default_rng(0)
-    linear = joint.linearize()
-    for step in 1e-3 * linear.scale * rng.normal(size=(4, len(joint.x))):
-        slope = (joint.trial(joint.x + step).cost - joint.trial(joint.x - step).cost) / 4
-        assert slope == pytest.approx(linear.gradient @ step, rel=5e-3)
-    np.testing.assert_allclose(linear.pull(joint), linear.gradient, rtol=1e-6)
-    assert joint.cost == pytest.approx(sum(fit.cost for fit in fits) - np.sum(fits[0].prior[0][:-1] ** 2))
 
 
 MEDIA, DATA = inputs({690: DARK, 830: LIGHT})

@@ -7,7 +7,7 @@ import pytest
 from scenes import disc, strip, times, true_misfit, without_sigma
 
 import fastdot as fd
-from fastdot.inversion import rivals, rounds
+from fastdot.inversion.scale import climb
 from fastdot.studies.phantoms import paper_case
 
 CASE = strip((24, 17, 6))
@@ -56,7 +56,7 @@ def test_a_sigma_ten_times_too_small_is_named():
 def test_a_wrong_background_that_may_not_be_fitted_ends_soon_and_is_named(data, factor):
     result = fd.invert(replace(CASE.medium, mua=factor * CASE.medium.mua), data, unknown=["shape"])
     assert not result.success and "background's mua" in result.message
-    assert len(result.history) < rounds.STEPS / 3
+    assert len(result.history) < 200 / 3
 
 
 @pytest.mark.parametrize("gain", [1.2, 1e6])
@@ -81,7 +81,7 @@ def test_an_inclusion_far_below_the_noise_is_not_found():
 def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
     case = strip((17, 17, 5), (43, 20, 7), inside=0.1)
     with monkeypatch.context() as patch:
-        patch.setattr(rounds, "STEPS", 4)
+        patch.setattr(climb, "ROUNDS", 2)
         result = fd.invert(case.medium, case.data(), mua_inside=0.1)
     assert not result.success and "ran out of steps" in result.message
     assert fd.invert(case.medium, case.data(), mua_inside=0.1, start=result.parameters).success
@@ -91,7 +91,7 @@ def test_a_start_that_leads_nowhere_gives_way_to_one_from_the_data_and_says_so(m
     fills_the_box = {"mua_inside": 0.03, "start": [2, 0.1, 0.5, 0.3]}
     result = fd.invert(CASE.medium, DATA, **fills_the_box)
     assert result.success and CASE.dice(result) > 0.9 and "started over" in result.message
-    monkeypatch.setattr(rivals, "afresh", lambda *_: None)
+    monkeypatch.setattr(climb.Climb, "_afresh", lambda *_: None)
     assert "started over" not in fd.invert(CASE.medium, DATA, **fills_the_box).message
 
 

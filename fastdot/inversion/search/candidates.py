@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.inversion.search.balls import Balls
-from fastdot.inversion.search.fit import Fit, ScanFit
+from fastdot.inversion.search.fit import MARGIN, Fit, ScanFit
 from fastdot.inversion.search.groups import FIELD, LAYERS
 from fastdot.unknowns import proposals
 from fastdot.unknowns.functions import level
@@ -53,10 +53,11 @@ def _stiffer(fit: ScanFit) -> ScanFit:
 
 
 def _new_ball(fit: Fit) -> Iterator[Candidate]:
-    """The best, whatever it promises. It has a μs′ of its own if that promises more."""
+    """The best, however little it promises, unless the model's error could give that. It has a μs′ of its own if that
+    promises more."""
     balls, holds = Balls.of(fit), fit.shape.musp is None
     options = [balls.best(1)] * holds + [balls.best(2)] * ("scattering" in fit.scan.unknown)
-    if not balls.voxels.size or not np.isfinite((best := max(options, key=lambda ball: ball.promise)).promise):
+    if (best := max(options, key=lambda ball: ball.promise)).promise + MARGIN < fit.model_error / 4:
         return
     level_sets, given = [each.point.level_set for each in fit.scans], [each.scan.mua_inside for each in fit.scans]
     plain = np.array([level_set.background(best.voxel) for level_set in level_sets])
@@ -114,8 +115,8 @@ def _scattering(fit: Fit) -> Iterator[Candidate]:
     if "scattering" in fit.scan.unknown and fit.shape.musp is None and not fit.empty:
         points = [e.point.freed(e.point.level_set, e.point.level_set.scattering(e.point.placed)) for e in fit.scans]
         freed = fit.of(ScanFit(each.noise, point) for each, point in zip(fit.scans, points, strict=True))
-        if (promise := freed.promise - fit.promise + fit.score - freed.score) > fit.tolerance:
-            yield Candidate(promise, fit, [point.placed.shape for point in points], 1 / 6)
+        if (promise := freed.promise - fit.promise + fit.score - freed.score) > fit.margin / 2:
+            yield Candidate(promise, fit, [point.placed.shape for point in points], 0.5)
 
 
 def _apart(fit: Fit) -> Iterator[Candidate]:

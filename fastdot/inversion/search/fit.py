@@ -21,7 +21,9 @@ NOISE_LEVEL = 1.1  # the paper's stop, in units of sigma
 _AIM = 0.985 * NOISE_LEVEL  # a reduced model's misfit may be this far under the full model's
 
 MARGIN = 12.0  # in −2 ln evidence, that a richer shape must gain
-MODEL_ERROR = 0.002  # of the pieces' signal: what no grid gets right, and so no detail should chase
+# Of the pieces' signal: what no grid gets right, and so no detail should chase. A sigma that is not yet reached is the
+# user's word that the model can do better.
+_MODEL_ERROR, _ABOVE_NOISE = 0.002, 0.0004
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +114,8 @@ class ScanFit:
     @cached_property
     def model_error(self) -> float:
         """The cost that the model's error in the pieces' signal may account for."""
-        return MODEL_ERROR**2 * squared_norm(self.noise.weights * self.point.signal)
+        share = _ABOVE_NOISE if self.above_noise else _MODEL_ERROR
+        return share**2 * squared_norm(self.noise.weights * self.point.signal)
 
     def tuned(self) -> "ScanFit":
         noise, scan, signal = self.noise, self.scan, abs(self.point.signal)
@@ -257,11 +260,15 @@ class Fit:
         ratios = np.linalg.eigvalsh(self.hessian / self.prior[1] / self.prior[1][:, None])
         return self.deviance + float(np.log(np.maximum(ratios, 1)).sum())
 
+    @property
+    def model_error(self) -> float:
+        return sum(each.model_error for each in self.scans)
+
     @cached_property
     def margin(self) -> float:
         """What a richer shape must gain. Heterogeneous tissue shows the same patches at every wavelength."""
         copies = max(sum(bool(each.noise.scales[FIELD].any()) for each in self.scans), 1)
-        return MARGIN * copies + sum(each.model_error for each in self.scans)
+        return MARGIN * copies + self.model_error
 
     @property
     def tolerance(self) -> float:
