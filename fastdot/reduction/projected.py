@@ -29,9 +29,7 @@ class Candidates(NamedTuple):
 class ProjectedModel:
     """`directions` is (ℓ_s, ℓ_d) for Algorithm 2, or None for Algorithm 1, which solves for every optode."""
 
-    slack = (
-        1.0  # of the gain that decides a choice: an extension costs hundreds of solves, so the model may err so much
-    )
+    slack = 10.0  # times a fit's tolerance: an extension costs hundreds of solves, so the model may err so much
 
     def __init__(self, full: FullModel, directions: tuple[int, int] | None, basis: Basis | None = None) -> None:
         self.full, self.directions = full, directions

@@ -27,7 +27,7 @@ _CHUNK = 2048
 class ScatteredModel:
     """`survey` is the `Window`'s."""
 
-    slack = 0.5  # of the gain that decides a choice: what the model's error may cost before its basis is extended
+    slack = 3.0  # times a fit's tolerance: what the model's error may cost before its basis is extended
 
     def __init__(self, full: FullModel, basis: Basis | None = None, survey: np.ndarray = NO_VOXELS) -> None:
         self.full, self._window = full, Window(full, survey)

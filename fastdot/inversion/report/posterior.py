@@ -194,7 +194,7 @@ def bulk_intervals(
 def smallest_seen(fit: ScanFit) -> float:
     """The radius at which a ball of twice the μa would just earn its place, in the better seen half of the tissue."""
     balls = Balls.of(Fit((fit,)))
-    precision = np.median(balls.hessian[0, :, 0, 0])
+    precision = np.median(balls.hessian[0].diagonal()[: len(balls.voxels)])
     volume = balls.priors[0] * np.sqrt(_PLACING * MARGIN * _inflation(fit) / max(precision, 1e-30))
     return radius_of(volume, fit.shape.ndim)
 

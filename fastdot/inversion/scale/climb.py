@@ -119,7 +119,7 @@ class Climb:
 
     def _may_grow(self, progress: Progress) -> bool:
         """Shapes are found on the first level. Later they grow only to reach the noise level."""
-        if all(map(self._astray, self.ladders, progress.fit.scans)):
+        if not progress.fit.empty and all(map(self._astray, self.ladders, progress.fit.scans)):
             return False
         corrected = progress.bridges >= TRUSTED or not self.ladders[0].coarser
         return not (progress.level or progress.bridges) or (

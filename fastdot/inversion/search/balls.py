@@ -1,6 +1,7 @@
 """What a small ball would do to the data, to first order, at the survey's voxels."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,18 @@ _RADIUS = 8.0  # mm: the prior is that of a piece this large
 _PAIRS = 3000  # a frequency. A ball beside an optode shows in few, and on a small sample the gains seem to hide it.
 
 
-class Ball(NamedTuple):
-    """amounts[scan, property] is its volume times its relative change."""
+class Choice(NamedTuple):
+    """Balls at some voxels. amounts[scan, ball, property] is each one's volume times its relative change."""
 
     promise: float
-    voxel: int
+    voxels: np.ndarray
     amounts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Balls:
-    """At some voxels, for amounts in units of the `priors`: the cost's hessian[scan, voxel, property, property] and
-    its gradient[scan, voxel, property]. `signs` is that of the given contrast at [scan, voxel], or 0."""
+    """At some voxels, for amounts in units of the `priors`: the cost's hessian[scan, column, column] and
+    its gradient[scan, column], whose columns run over the properties and within each over the voxels. `signs` is that of the given contrast at [scan, voxel], or 0."""
 
     voxels: np.ndarray
     hessian: np.ndarray
@@ -70,17 +71,19 @@ class Balls:
         ]
         return cls(sites[0, best], *map(np.array, zip(*terms, strict=True)), np.array(signs), priors)
 
-    def best(self, properties: int) -> Ball:
-        """With μa alone, or with μs′ too."""
-        if not self.voxels.size or properties > len(self.priors):
-            return Ball(-np.inf, 0, np.zeros(0))
-        blocks = self.hessian[..., :properties, :properties] + np.eye(properties)
-        slopes = self.gradient[..., :properties]
-        amounts = -np.linalg.solve(blocks, slopes[..., None])[..., 0]
-        gains = np.sum(-np.sum(amounts * slopes, axis=-1) - np.linalg.slogdet(blocks)[1], axis=0)
-        gains[np.sum(self.signs * amounts[..., 0], axis=0) < 0] = -np.inf
+    def best(self, count: int, properties: int) -> Choice:
+        """So many together, with μa alone or with μs′ too."""
+        places = np.array(list(combinations(range(len(self.voxels)), count)), int).reshape(-1, count)
+        if not len(places):
+            return Choice(-np.inf, self.voxels[:0], np.zeros(0))
+        columns = (places[..., None] + len(self.voxels) * np.arange(properties)).reshape(len(places), -1)
+        blocks = self.hessian[:, columns[:, :, None], columns[:, None]] + np.eye(count * properties)
+        amounts = -np.linalg.solve(blocks, self.gradient[:, columns, None])[..., 0]
+        gains = np.sum(-np.sum(amounts * self.gradient[:, columns], axis=-1) - np.linalg.slogdet(blocks)[1], axis=0)
+        amounts = amounts.reshape(-1, *places.shape, properties)
+        gains[(np.sum(self.signs[:, places] * amounts[..., 0], axis=0) < 0).any(axis=1)] = -np.inf
         best = int(np.argmax(gains))
-        return Ball(gains[best], int(self.voxels[best]), amounts[:, best] * self.priors[:properties])
+        return Choice(gains[best], self.voxels[places[best]], amounts[:, best] * self.priors[:properties])
 
 
 def _mixing(fit: ScanFit, sites: np.ndarray, priors: np.ndarray) -> np.ndarray:
@@ -97,7 +100,7 @@ def _beyond_own(
     fit: Fit, index: int, sites: np.ndarray, mixing: np.ndarray, gradient: np.ndarray, own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """One scan's Hessian and gradient, after the fit's `own` Gauss–Newton step."""
-    each, slots, places = fit.scans[index], fit.slots[index], np.arange(sites.shape[1])
+    each, slots = fit.scans[index], fit.slots[index]
     weights, design = each.noise.weighting.drawn(_PAIRS)
     rows = Sensitivity(each.point.response, sites.ravel(), weights).site_rows(np.arange(sites.size))
     rows = np.einsum("rkv,pkv->rpv", rows.reshape(len(rows), *sites.shape), mixing.astype(np.float32))
@@ -110,4 +113,4 @@ def _beyond_own(
         through = np.linalg.solve(mine + np.diag(fit.prior[1][slots] ** 2), cross)
         hessian = hessian - cross.T @ through
         gradient = gradient - (own[slots] @ cross).reshape(gradient.shape)
-    return hessian.reshape(*gradient.shape, *gradient.shape)[:, places, :, places], gradient.T
+    return hessian, gradient.ravel()

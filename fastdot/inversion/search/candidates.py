@@ -16,6 +16,7 @@ from fastdot.unknowns.shape import Shape
 
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
+_FAR_MORE = 1.25
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
 
@@ -32,7 +33,7 @@ class Candidate(NamedTuple):
 def richer(fit: Fit) -> list[Candidate]:
     if "shape" not in fit.scan.unknown or len(fit.shape.functions) >= _FUNCTIONS:
         return []
-    return [*_new_ball(fit.each(_stiffer)), *_new_bumps(fit), *_scattering(fit), *_apart(fit)]
+    return [*_new_balls(fit.each(_stiffer)), *_new_bumps(fit), *_scattering(fit), *_apart(fit)]
 
 
 def simpler(fit: Fit) -> Iterator[Candidate]:
@@ -52,33 +53,40 @@ def _stiffer(fit: ScanFit) -> ScanFit:
     return fit if np.array_equal(scales, fit.noise.scales) else fit.under(fit.noise.scaled(scales))
 
 
-def _new_ball(fit: Fit) -> Iterator[Candidate]:
-    """The best, however little it promises, unless the model's error could give that. It has a μs′ of its own if that
-    promises more."""
-    balls, holds = Balls.of(fit), fit.shape.musp is None
-    options = [balls.best(1)] * holds + [balls.best(2)] * ("scattering" in fit.scan.unknown)
-    if (best := max(options, key=lambda ball: ball.promise)).promise + MARGIN < fit.model_error / 4:
+def _new_balls(fit: Fit) -> Iterator[Candidate]:
+    """The best ball, however little it promises, unless the model's error could give that. And the best two, if they
+    promise far more: one alone may settle between two pieces, or leave the field to stand in for the other."""
+    balls, kinds = Balls.of(fit), [1] * (fit.shape.musp is None) + [2] * ("scattering" in fit.scan.unknown)
+    one, two = (max((balls.best(count, k) for k in kinds), key=lambda choice: choice.promise) for count in (1, 2))
+    if one.promise + MARGIN < fit.model_error / 4:
         return
+    for choice in [one] + [two] * bool(two.promise > _FAR_MORE * one.promise + fit.margin):
+        shapes = [each.shape for each in fit.scans]
+        if choice.amounts.shape[-1] > 1:
+            shapes = [each.point.level_set.scattering(each.point.placed) for each in fit.scans]
+        for voxel, amounts in zip(choice.voxels, choice.amounts.swapaxes(0, 1), strict=True):
+            shapes = _with_ball(fit, shapes, voxel, amounts)
+        yield Candidate(choice.promise, fit, shapes, len(choice.voxels))
+
+
+def _with_ball(fit: Fit, shapes: list[Shape], voxel: int, amounts: np.ndarray) -> list[Shape]:
+    """Of a size at which the largest of its amounts[scan, property] makes a usual contrast, or the given one."""
     level_sets, given = [each.point.level_set for each in fit.scans], [each.scan.mua_inside for each in fit.scans]
-    plain = np.array([level_set.background(best.voxel) for level_set in level_sets])
+    plain = np.array([level_set.background(voxel) for level_set in level_sets])
     units = np.maximum(plain[:, 0], [level_set.typical[0] for level_set in level_sets])
     if fit.scan.mua_inside is None:
-        usual = _FIRST_CONTRASTS[: best.amounts.shape[1]] ** np.where(best.amounts < 0, -1, 1) - 1
-        volume = max(float(np.max(best.amounts / usual)), 1e-9)
-        mua = np.maximum(plain[:, 0] + best.amounts[:, 0] / volume * units, units / 4)
+        volume = max(float(np.max(amounts / (_FIRST_CONTRASTS[: amounts.shape[1]] ** np.where(amounts < 0, -1, 1) - 1))), 1e-9)
+        mua = np.maximum(plain[:, 0] + amounts[:, 0] / volume * units, units / 4)
     else:
-        mua, volume = np.array(given), float(np.max(best.amounts[:, 0] * units / (given - plain[:, 0])))
-    musp = plain[:, 1] * np.clip(1 + best.amounts[:, -1] / volume, 0.4, 2.5)
-    ball, shapes = proposals.ball(level_sets[0], best.voxel, volume), [each.shape for each in fit.scans]
-    if best.amounts.shape[1] > 1:
-        shapes = [each.point.level_set.scattering(each.point.placed) for each in fit.scans]
-    if len(fit.shape.mua) and fit.scan.mua_inside is not None and shapes[0].musp is None:  # nothing of their own
-        voxels, phi, _ = level(level_sets[0].grid, fit.shape.functions[fit.shape.owners == 0])
-        ball[0, 0] -= phi[voxels == best.voxel].sum()
-        shapes = [shape.plus(ball, [0]) for shape in shapes]
-    else:
-        shapes = [s.with_piece(*own).plus(ball, [len(s.mua)]) for s, *own in zip(shapes, mua, musp, strict=True)]
-    yield Candidate(best.promise, fit, shapes, 1.0)
+        mua = np.array(given)
+        volume = max(float(np.max(amounts[:, 0] * units / (mua - plain[:, 0] + 1e-300))), 1e-9)
+    ball, first = proposals.ball(level_sets[0], voxel, volume), shapes[0]
+    if len(first.mua) and fit.scan.mua_inside is not None and first.musp is None:  # with nothing of their own, one
+        voxels, phi, _ = level(level_sets[0].grid, first.functions[first.owners == 0])
+        ball[0, 0] -= phi[voxels == voxel].sum()
+        return [shape.plus(ball, [0]) for shape in shapes]
+    musp = plain[:, 1] * np.clip(1 + amounts[:, -1] / volume, 0.4, 2.5)
+    return [shape.with_piece(*own).plus(ball, [len(first.mua)]) for shape, *own in zip(shapes, mua, musp, strict=True)]
 
 
 def _new_bumps(fit: Fit) -> Iterator[Candidate]:

@@ -73,7 +73,7 @@ def reliable(fit: Fit, walk: Walk) -> Fit:
         return fit
     if fit.scans[0].models.exact:
         fit = _first_basis(fit, walk.rng)
-    return fit.each(partial(extended, rng=walk.rng, margin=fit.margin))
+    return fit.each(partial(extended, rng=walk.rng, tolerance=fit.tolerance))
 
 
 def current(fit: ScanFit) -> ScanFit:
@@ -82,14 +82,14 @@ def current(fit: ScanFit) -> ScanFit:
     return fit if point.order == models.order else ScanFit(fit.noise, models.evaluated(point.placed, point.change))
 
 
-def extended(fit: ScanFit, rng: np.random.Generator, margin: float) -> ScanFit:
+def extended(fit: ScanFit, rng: np.random.Generator, tolerance: float) -> ScanFit:
     """The first extension may leave frequencies out."""
     reduced, method, (_, detectors, sources) = fit.models.reduced, fit.scan.method, fit.scan.probe.shape
     assert reduced
     spanning = max(sources // method.directions[0], detectors // method.directions[1]) * (method.name == "randomized")
     for attempt in range(max(_EXTENSIONS, spanning) * method.refine):
         # While the residuals are far larger than the weights allow for, so may the model's error be.
-        allowed = reduced.slack * margin * max(fit.split.cost / max(len(fit.split.errors), 1), 1)
+        allowed = reduced.slack * tolerance * max(fit.split.cost / max(len(fit.split.errors), 1), 1)
         if fit.models.order and _gap(fit, rng) <= allowed:
             break
         if not reduced.extend(fit.point.change, rng, whole=attempt > 0):

@@ -21,9 +21,9 @@ NOISE_LEVEL = 1.1  # the paper's stop, in units of sigma
 _AIM = 0.985 * NOISE_LEVEL  # a reduced model's misfit may be this far under the full model's
 
 MARGIN = 12.0  # in −2 ln evidence, that a richer shape must gain
-# Of the pieces' signal: what no grid gets right, and so no detail should chase. A sigma that is not yet reached is the
-# user's word that the model can do better.
-_MODEL_ERROR, _ABOVE_NOISE = 0.002, 0.0004
+_MODEL_ERROR = 0.002  # of the pieces' signal: what no grid gets right, and so no detail should chase
+_DETAIL = 0.01  # of the cost: but what gains more is no detail
+_PRECISION = 5e-4  # of the cost: no step is worth taking for less, however many values there are
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +113,11 @@ class ScanFit:
 
     @cached_property
     def model_error(self) -> float:
-        """The cost that the model's error in the pieces' signal may account for."""
-        share = _ABOVE_NOISE if self.above_noise else _MODEL_ERROR
-        return share**2 * squared_norm(self.noise.weights * self.point.signal)
+        """The cost that the model's error in the pieces' signal may account for. Where nothing but a shape is fitted,
+        all that lies under the noise level may be that: the paper's stop."""
+        stops = self.scan.shape_only and self.scan.errors.has_sigma and not self.above_noise
+        most = (NOISE_LEVEL**2 - 1 if stops else _DETAIL) * len(self.split.errors)
+        return min(_MODEL_ERROR**2 * squared_norm(self.noise.weights * self.point.signal), most)
 
     def tuned(self) -> "ScanFit":
         noise, scan, signal = self.noise, self.scan, abs(self.point.signal)
@@ -273,7 +275,7 @@ class Fit:
     @property
     def tolerance(self) -> float:
         """A gain under this is not worth more steps."""
-        return self.margin / 6
+        return max(MARGIN / 6, _PRECISION * self.count)
 
     @property
     def bulk_covariances(self) -> list[np.ndarray]:

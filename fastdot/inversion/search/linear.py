@@ -155,10 +155,9 @@ class Linear:
             known -= as_parts(self.instrument.grid_error)
         known[:, 1] += self._turns * ~scan.modulated
         if self.wanted[[*EACH, *COMMON]].any():
-            used = scan.errors.used[:, None]
-            known += np.sum(used * (self.logs - known), (2, 3), keepdims=True) / np.maximum(
-                used.sum((2, 3), keepdims=True), 1
-            )
+            weights = self._trust[:, None] ** 2 * as_parts(1 + 1j * scan.modulated)
+            totals = np.maximum(weights.sum((2, 3), keepdims=True), 1e-300)
+            known += np.sum(weights * (self.logs - known), (2, 3), keepdims=True) / totals
         return known
 
     @cached_property
@@ -177,9 +176,12 @@ class Linear:
         """The optodes' own phases, which are taken out before the logarithm."""
         if not self.wanted[[*EACH, *COMMON]].any():
             return np.zeros((1, 1, 1))
+        return optode_phases(quotient(self.scan.errors.comparison.target, self.pivot), self._trust)
+
+    @cached_property
+    def _trust(self) -> np.ndarray:
         errors = self.scan.errors
-        weights = errors.used / np.sqrt(errors.variances(errors.wary, 0))
-        return optode_phases(quotient(errors.comparison.target, self.pivot), weights)
+        return np.asarray(errors.used / np.sqrt(errors.variances(errors.wary, 0)))
 
     def _of_the_background(self) -> np.ndarray:
         """Thin tissues and layers need the scan's own grid, and the field does not."""

@@ -17,7 +17,7 @@ from fastdot.inversion.search.descent import Walk, converged, current, tuned
 from fastdot.inversion.search.fit import Fit, ScanFit
 from fastdot.inversion.search.groups import priors
 from fastdot.inversion.search.linear import Place
-from fastdot.inversion.search.moves import first_fit, fit_at, relinearized, updated
+from fastdot.inversion.search.moves import FAR, NEAR, first_fit, fit_at, relinearized, updated
 from fastdot.inversion.search.scan import Scan
 from fastdot.unknowns.shape import Shape
 
@@ -37,7 +37,7 @@ def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -
         return _rested(fit, walk)
     if walk.enough(fit):
         return None
-    return moved(fit, walk, field=False) or improved(fit, walk, grow) or moved(fit, walk, field=field)
+    return moved(fit, walk, FAR, False) or improved(fit, walk, grow) or moved(fit, walk, NEAR, field)
 
 
 def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
@@ -55,13 +55,13 @@ def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
         if trial.score < fit.score - lead:
             if len(trial.shape.mua) == len(fit.shape.mua) or fit.scan.shape_only:
                 return trial
-            return _rested(trial.each(lambda each: relinearized(each, 0, field=True)), walk)
+            return _rested(trial.each(lambda each: relinearized(each, 0, field=False)), walk)
     return converged(fit, walk) if fit.pace else None
 
 
-def moved(fit: Fit, walk: Walk, *, field: bool) -> Fit | None:
+def moved(fit: Fit, walk: Walk, near: float, field: bool) -> Fit | None:
     """The fit about its own estimate, and without the outliers that it shows; or None if it is near enough to that."""
-    return None if (new := fit.each(partial(updated, field=field))) is fit else _rested(new, walk)
+    return None if (new := fit.each(partial(updated, field=field, near=near))) is fit else _rested(new, walk)
 
 
 def plainer(fit: Fit, scans: Sequence[Scan], walk: Walk) -> Fit | None:
@@ -88,7 +88,8 @@ def _is_hopeless(simpler: Fit, fit: Fit) -> bool:
 
 def _rested(fit: Fit, walk: Walk) -> Fit:
     fit = converged(tuned(fit), walk)
-    fit = fit.each(pruned)
+    if (fewer := fit.each(pruned)) is not fit:
+        fit = converged(fewer, walk)
     logger.debug("at rest: %s", fit)
     return fit
 

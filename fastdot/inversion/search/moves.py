@@ -16,6 +16,7 @@ from fastdot.unknowns.shape import Shape
 
 # Distances are in the logarithms of the background. A field counts by twice its RMS, which its peaks reach.
 NEAR = 0.1  # within this, the first order serves
+FAR = 0.3  # and within this, it serves to find the pieces
 _MM = 3.0  # the shift of an optode that counts as a distance of 1
 _LONGEST, _SHORTER = 0.7, 0.8  # the first move at most, and each against the last: so they end, if they go in a circle
 _FLICKER = 0.02  # of the values may lie so near the noise floor that they come and go
@@ -47,12 +48,12 @@ def updated(fit: ScanFit, *, field: bool, near: float = NEAR) -> ScanFit:
     """About its own estimate, and without the values that it shows to be outlying or dark. It is the same fit if it
     is `near` enough to that already."""
     noise, known = fit.noise, fit.scan.errors
-    if _reach(noise.moves) <= near:
+    if _reach(noise.moves) <= min(near, NEAR):
         return fit
     if distance(fit, field=field) > near:
         return relinearized(fit, noise.moves + 1, field=field, near=near)
     flickering = (known.dark(noise.variance) != noise.dark) & ~fit.outlying
-    same = np.array_equal(fit.outlying | noise.dark, noise.outlying | noise.dark)
+    same = np.array_equal(fit.outlying, noise.outlying)
     return (
         fit
         if same and flickering.sum() <= _FLICKER * known.used.sum()
@@ -102,17 +103,17 @@ def on_other_data(fit: ScanFit, scan: Scan) -> ScanFit:
     return fit.under(fit.noise.about(linear, fit.noise.scales))
 
 
-def held(fit: ScanFit, rng: np.random.Generator, margin: float) -> ScanFit:
+def held(fit: ScanFit, rng: np.random.Generator, tolerance: float) -> ScanFit:
     """With the model at the background's estimate, and only the instrument's nuisances left to move."""
     scan, old, noise = fit.scan, fit.linear, fit.noise
     if np.array_equal(fit.estimate.background, old.place.background):
         return fit
     place = old.place._replace(background=fit.estimate.background)
-    scales = noise.scales * (np.arange(len(noise.scales)) > FIELD.max())
+    instrument = np.arange(len(noise.scales)) > FIELD.max()
     models = models_at(scan, place, old.models.basis(elsewhere=True))
-    linear = Linear(scan, place, fit.shape, scales > 0, models, old.instrument)
-    fit = ScanFit(noise.about(linear, scales), models.at(fit.shape))
-    return extended(fit, rng, margin) if models.order and fit.point.change.sites.size else fit
+    linear = Linear(scan, place, fit.shape, old.wanted & instrument, models, old.instrument)
+    fit = ScanFit(noise.about(linear, noise.scales * instrument), models.at(fit.shape))
+    return extended(fit, rng, tolerance) if models.order and fit.point.change.sites.size else fit
 
 
 def _screened(fit: ScanFit, linear: Linear, point: Point, moves: int) -> ScanFit:
@@ -127,7 +128,7 @@ def _reach(moves: int) -> float:
 def _step(fit: ScanFit, field: bool) -> Place:
     estimate, place = fit.estimate, fit.linear.place
     return Place(
-        (estimate.background - place.background) * (field | (fit.scan.modes.bands < 0)), estimate.shifts - place.shifts
+        (estimate.background - place.background) * (field | (fit.scan.modes.groups == 0)), estimate.shifts - place.shifts
     )
 
 
