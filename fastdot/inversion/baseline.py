@@ -21,6 +21,9 @@ from fastdot.problem import Measurements, Probe
 _EXPLAINED = 0.05
 
 
+_MODES = 80  # of the background: the reference's field only keeps its heterogeneity out of the bulk and the optodes
+
+
 class Baseline(NamedTuple):
     """The `given` probe; the background's coefficients, and the covariance of the bulks'. `doubted` says that a
     reference could not be explained, so that the first guess stands."""
@@ -40,16 +43,17 @@ def on_baseline(ladder: Ladder) -> tuple[Ladder, Baseline]:
     unknown = tuple(name for name in ("bulk", "uneven", "gains", "positions") if name in (*job.unknown, "gains"))
     alone = Level(medium, Measurements(data.probe, reference.values, reference.sigma), None)
     own = replace(job, problem=alone, unknown=unknown, start="auto", mua_inside=None)
-    climb = Climb([Ladder(own, ladder.ledger, modes)], implausible)
+    climb = Climb([Ladder(own, ladder.ledger, modes.first(_MODES))], implausible)
     progress = climb.started([own.start_shape()])
     while better := climb.first_level(progress):
         progress = better
     (fit,) = progress.fit.scans
     excess = np.median((abs(fit.errors) ** 2 - fit.scan.errors.given)[fit.scan.errors.used & ~fit.noise.dark])
-    if implausible(ladder, fit) or not excess < _EXPLAINED**2:
+    if implausible(climb.ladders[0], fit) or not excess < _EXPLAINED**2:
         widths = np.repeat([GROUPS[group].usual for group in BULK], modes.bulks)
         return ladder, baseline._replace(covariance=np.diag(widths**2), doubted=True)
-    background, probe = fit.estimate.background * (modes.bands < 0), data.probe
+    background, probe, kept = baseline.background.copy(), data.probe, np.flatnonzero(modes.bands < 0)
+    background[:, kept] = fit.estimate.background[:, kept]
     if fit.scan.probe.shape[1:] == probe.shape[1:]:
         probe = shifts.shifted(ladder.operator, probe, fit.estimate.shifts)
     scans = (Measurements(probe, scan.values, scan.sigma) for scan in (data, reference))

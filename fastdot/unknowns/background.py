@@ -56,6 +56,11 @@ class Modes:
             np.r_[0, tissues, 0 * layers, 0 * bands],
         )
 
+    def first(self, count: int) -> "Modes":
+        """All but the field's finer cosines, of which so many stay."""
+        kept = slice(np.count_nonzero(self.bands < 0) + count)
+        return Modes(self.box, self.orders[kept], self.bands[kept], self.amplitudes[kept], self.labels[kept])
+
     def __len__(self) -> int:
         return len(self.bands)
 

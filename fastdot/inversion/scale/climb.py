@@ -141,7 +141,7 @@ class Climb:
         )
 
     def _plainer(self, progress: Progress, walk: Walk) -> Progress | None:
-        if not self.job.chooses or progress.fit.scan.shape_only:
+        if not self.job.chooses or progress.fit.scan.shape_only or all(e.scan.referenced for e in progress.fit.scans):
             return None
         rungs = tuple(rung._replace(plain=True, defect=_of_the_pieces(rung.defect)) for rung in progress.rungs)
         if not (fit := loop.plainer(progress.fit, self._scans(rungs), walk)):

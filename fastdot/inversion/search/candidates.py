@@ -17,6 +17,7 @@ from fastdot.unknowns.shape import Shape
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
 _FAR_MORE = 1.25
+_SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
 
@@ -42,9 +43,9 @@ def simpler(fit: Fit) -> Iterator[Candidate]:
         return
     each = (proposals.simpler(each.point.level_set, each.point.placed) for each in fit.scans)
     for shapes in zip(*each, strict=True):
-        yield Candidate(0.0, fit, list(shapes), -0.5)
+        yield Candidate(_SIMPLER * fit.margin, fit, list(shapes), -0.5)
     if fit.scan.chooses and fit.shape.musp is not None:
-        yield Candidate(0.0, fit, [replace(each.shape, musp=None) for each in fit.scans], 0.0)
+        yield Candidate(_SIMPLER * fit.margin, fit, [replace(each.shape, musp=None) for each in fit.scans], 0.0)
 
 
 def _stiffer(fit: ScanFit) -> ScanFit:
@@ -54,19 +55,19 @@ def _stiffer(fit: ScanFit) -> ScanFit:
 
 
 def _new_balls(fit: Fit) -> Iterator[Candidate]:
-    """The best ball, however little it promises, unless the model's error could give that. And the best two, if they
-    promise far more: one alone may settle between two pieces, or leave the field to stand in for the other."""
+    """The best ball, however little it promises, unless the model's error could give that. If a first one fails, the
+    best two: one alone may settle between two pieces, or leave the field to stand in for the other."""
     balls, kinds = Balls.of(fit), [1] * (fit.shape.musp is None) + [2] * ("scattering" in fit.scan.unknown)
     one, two = (max((balls.best(count, k) for k in kinds), key=lambda choice: choice.promise) for count in (1, 2))
     if one.promise + MARGIN < fit.model_error / 4:
         return
-    for choice in [one] + [two] * bool(two.promise > _FAR_MORE * one.promise + fit.margin):
+    for choice in [one] + [two] * bool(fit.empty and two.promise > _FAR_MORE * one.promise + fit.margin):
         shapes = [each.shape for each in fit.scans]
         if choice.amounts.shape[-1] > 1:
             shapes = [each.point.level_set.scattering(each.point.placed) for each in fit.scans]
         for voxel, amounts in zip(choice.voxels, choice.amounts.swapaxes(0, 1), strict=True):
             shapes = _with_ball(fit, shapes, voxel, amounts)
-        yield Candidate(choice.promise, fit, shapes, len(choice.voxels))
+        yield Candidate(one.promise, fit, shapes, len(choice.voxels))
 
 
 def _with_ball(fit: Fit, shapes: list[Shape], voxel: int, amounts: np.ndarray) -> list[Shape]:

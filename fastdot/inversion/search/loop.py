@@ -41,11 +41,11 @@ def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -
 
 
 def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
-    """The first candidate with more evidence: of the richer ones by their promise, and then of the simpler."""
-    richer = sorted(candidates.richer(fit) if grow else [], key=lambda candidate: -candidate.promise)
-    if fit.pace:  # more steps may gain more than any of them
-        richer = [candidate for candidate in richer if candidate.promise > fit.pace]
-    for promise, start, shapes, margins in [*richer, *(() if fit.pace else candidates.simpler(fit))]:
+    """The first candidate with more evidence, in the order of their promise."""
+    offers = [*(candidates.richer(fit) if grow else ()), *(() if fit.pace else candidates.simpler(fit))]
+    for promise, start, shapes, margins in sorted(offers, key=lambda candidate: -candidate.promise):
+        if fit.pace > max(promise, 0):  # more steps gain more
+            break
         trial, lead = replace(start.at(shapes), radius=1.0), margins * fit.margin
         if margins <= 0 and _is_hopeless(trial, fit):
             continue

@@ -12,7 +12,7 @@ from fastdot.inversion.search.marginal import Design, Marginal, Split
 from fastdot.inversion.search.variance import Variance
 
 _SCALES = 2.0  # the prior's width for the logarithm of a group's scale
-_FADED = 0.1  # of one coefficient: a group of which the data fix less leaves the factor
+_FADED = 0.5  # of one coefficient: a shrinking group of which the data fix less leaves the factor
 _REWEIGHTED = 0.1  # the RMS change of the variances' logarithms up to which the weights stay as they are
 # The Hessian needs so many pairs a frequency, and so many for each nuisance, which take more of few rows than of all.
 PAIRS, _PAIRS_PER_NUISANCE = 512, 4
@@ -174,7 +174,7 @@ class Noise:
         """With this variance, and after one step of MacKay's rule: a scale's square is its coefficients' sum of
         squares over the number that the data fix."""
         best = self.scales * np.sqrt(self._summed(split.shared**2, split.gains**2) / np.maximum(self.determined, 1e-12))
-        best = np.minimum(best, priors(self.linear.scan)[1]) * (self.determined > _FADED)
+        best = np.minimum(best, priors(self.linear.scan)[1]) * ((self.determined > _FADED) | (best > self.scales))
         scales, old = np.where(self.free, best, self.scales), self.weighting.weights
         weights = _weights(self.linear, variance, signal) * (old > 0)
         change = np.log(old[old > 0] / weights[old > 0]) if old.any() else np.zeros(1)
