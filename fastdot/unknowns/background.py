@@ -34,8 +34,8 @@ class Modes:
     labels: np.ndarray
 
     @classmethod
-    def of(cls, medium: Medium, grid: Grid, most: int, depth: int, grain: float = GRAIN) -> "Modes":
-        """The bulks, a profile along the axis `depth`, and up to `most` of the smoothest cosines on a box."""
+    def of(cls, medium: Medium, grid: Grid, most: int, depth: int | None, grain: float = GRAIN) -> "Modes":
+        """The bulks, a profile along any axis of `depth`, and up to `most` of the smoothest cosines on a box."""
         tissues = np.zeros(0, int)
         if medium.labels is not None and len(present := np.unique(medium.labels[medium.inside])) > 1:
             tissues = present[present > 0]
@@ -45,7 +45,8 @@ class Modes:
         kept = np.argsort(waves, kind="stable")[: min(most, np.count_nonzero(waves <= 1 / grain))]
         bands = np.searchsorted(_EDGES, waves[kept] / (waves[kept].max(initial=0) or 1))
         amplitudes = np.sqrt(2.0 ** np.count_nonzero(orders[kept], axis=1) / np.bincount(bands)[bands])
-        layers = np.arange(1, 1 + int(min(grid.sides[depth] // _THINNEST, grid.shape[depth] // 2, _MOST_LAYERS, most)))
+        count = 0 if depth is None else min(grid.sides[depth] // _THINNEST, grid.shape[depth] // 2, _MOST_LAYERS, most)
+        layers = np.arange(1, 1 + int(count))
         steps = np.sqrt(2 / (np.sum(1.0 / layers**2) or 1)) / layers  # the spectrum of a step at any depth
         bulks = np.zeros((1 + len(tissues), grid.ndim), int)
         return cls(

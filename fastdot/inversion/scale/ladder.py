@@ -23,6 +23,8 @@ from fastdot.unknowns.background import GRAIN, Modes
 from fastdot.unknowns.levelset import LevelSet
 
 _IMAGE_GRAIN = 2.5  # mm, half a wavelength: the finest that a voxel image may be, if it has the modes for that
+# Of the optodes' mean normal along an axis. Light that crosses the tissue cannot tell its layers from a wide piece.
+_ONE_SIDE = 0.8
 
 
 class Rung(NamedTuple):
@@ -44,8 +46,9 @@ class Ladder:
         optodes.weights(self.operator, probe)  # refuses a misplaced optode by its own number
         if job.method in ("adaptive", "full") and (rough := rough_level(self.levels[0], thin=job.method == "adaptive")):
             self.levels.insert(0, rough)
-        normals = optodes.depths(self.operator, np.vstack([probe.sources, probe.detectors]))[1]
-        depth, grain = int(np.argmax(np.sum(normals**2, axis=0))), GRAIN if "shape" in job.unknown else _IMAGE_GRAIN
+        facing = optodes.depths(self.operator, np.vstack([probe.sources, probe.detectors]))[1].mean(axis=0)
+        depth = int(np.argmax(abs(facing))) if abs(facing).max() > _ONE_SIDE else None
+        grain = GRAIN if "shape" in job.unknown else _IMAGE_GRAIN
         self.modes = modes or Modes.of(problem.medium, core(problem), job.most_modes, depth, grain)
         self._coarse = coarsened(self.levels[0].medium)
         self._plains = dict[tuple[int, bool], np.ndarray]()

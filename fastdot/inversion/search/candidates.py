@@ -3,11 +3,14 @@ that are there already and the nuisances have done what they can."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from fastdot.inversion.search.balls import Balls
+from fastdot.inversion.search.descent import tuned
 from fastdot.inversion.search.fit import MARGIN, Fit, ScanFit
 from fastdot.inversion.search.groups import FIELD, LAYERS
 from fastdot.unknowns import proposals
@@ -34,7 +37,8 @@ class Candidate(NamedTuple):
 def richer(fit: Fit) -> list[Candidate]:
     if "shape" not in fit.scan.unknown or len(fit.shape.functions) >= _FUNCTIONS:
         return []
-    return [*_new_balls(fit.each(_stiffer)), *_new_bumps(fit), *_scattering(fit), *_apart(fit)]
+    stiff = fit.each(partial(_stiffer, share=_STIFFER))
+    return [*_first_ball(fit), *_new_balls(stiff), *_new_bumps(stiff), *_scattering(fit), *_apart(fit)]
 
 
 def simpler(fit: Fit) -> Iterator[Candidate]:
@@ -48,10 +52,17 @@ def simpler(fit: Fit) -> Iterator[Candidate]:
         yield Candidate(_SIMPLER * fit.margin, fit, [replace(each.shape, musp=None) for each in fit.scans], 0.0)
 
 
-def _stiffer(fit: ScanFit) -> ScanFit:
+def _stiffer(fit: ScanFit, share: float) -> ScanFit:
     scales = fit.noise.scales.copy()
-    scales[[*FIELD.ravel(), *LAYERS]] *= _STIFFER
+    scales[[*FIELD.ravel(), *LAYERS]] *= share
     return fit if np.array_equal(scales, fit.noise.scales) else fit.under(fit.noise.scaled(scales))
+
+
+def _first_ball(fit: Fit) -> Iterator[Candidate]:
+    """With no field at all. What even a stiff one leaves of a large piece does not show where that lies."""
+    if fit.empty and (bare := fit.each(partial(_stiffer, share=0.0))) is not fit:
+        for candidate in islice(_new_balls(tuned(bare)), 1):
+            yield candidate._replace(promise=np.inf)
 
 
 def _new_balls(fit: Fit) -> Iterator[Candidate]:

@@ -15,7 +15,7 @@ import numpy as np
 from fastdot.inversion.search import candidates
 from fastdot.inversion.search.descent import Walk, converged, current, tuned
 from fastdot.inversion.search.fit import Fit, ScanFit
-from fastdot.inversion.search.groups import priors
+from fastdot.inversion.search.groups import kinds_in, priors
 from fastdot.inversion.search.linear import Place
 from fastdot.inversion.search.moves import FAR, NEAR, first_fit, fit_at, relinearized, updated
 from fastdot.inversion.search.scan import Scan
@@ -49,6 +49,8 @@ def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
         trial, lead = replace(start.at(shapes), radius=1.0), margins * fit.margin
         if margins <= 0 and _is_hopeless(trial, fit):
             continue
+        if any(kinds_in(new.noise.scales) != kinds_in(old.noise.scales) for new, old in zip(trial.scans, fit.scans, strict=True)):
+            trial = tuned(converged(trial, walk).each(lambda each: each.under(each.noise.scaled(each.noise.revived()))))
         trial = converged(trial, walk, fit.score - lead)
         fit = fit.each(current)  # on the same reduced basis
         logger.debug("promise %.0f: %s, against %.1f less %.1f", promise, trial, fit.score, lead)
