@@ -19,7 +19,7 @@ def _images(*stems: str) -> list[str]:
 
 
 PICTURES = ("image.png", "view.png", "convergence.png", "fit.png")
-RESULT_FILES = ("result.npz", "summary.txt", *_images("image", "musp", "probability"), *PICTURES, RECORD)
+RESULT_FILES = ("result.npz", "summary.txt", "pieces.csv", *_images("image", "musp", "probability"), *PICTURES, RECORD)
 SIMULATION_FILES: tuple[str, ...] = ("data.npz", "data.csv", "data.png", "invert.toml", "summary.txt", RECORD)
 SIMULATION_FILES += tuple(_images("truth", "truth_musp"))
 SENSITIVITY_FILES = ("sensitivity.png", "summary.txt", *_images("amplitude", "phase", "coverage"), RECORD)
@@ -54,6 +54,7 @@ def write_result(out: Path, result: Result, summary: str, truth: Medium | None, 
     """Write the result, its summary, its images and its pictures. `outline` is the truth's inclusion."""
     result.save(out / "result.npz")
     write_text(out / "summary.txt", summary + "\n")
+    write_pieces(out / "pieces.csv", {None: result})
     images = {"image": result.mua, "musp": result.musp, "probability": result.probability}
     write_images(out, {stem: each * result.tissue for stem, each in images.items() if each is not None}, result.grid)
     storage.write_figure(result.plot(truth, outline=outline), out / "image.png")
@@ -61,6 +62,23 @@ def write_result(out: Path, result: Result, summary: str, truth: Medium | None, 
         storage.write_figure(result.plot_3d(truth, outline=outline), out / "view.png")
     storage.write_figure(result.plot_convergence(), out / "convergence.png")
     storage.write_figure(result.plot_fit(), out / "fit.png")
+
+
+def write_pieces(path: Path, results: Mapping[float | None, Result]) -> None:
+    """One row for each piece and wavelength, with the ends of its 95% intervals. No piece leaves the header alone."""
+    ndim, named = next(iter(results.values())).grid.ndim, None not in results
+    units = {"volume": f"mm{ndim}", "mua": "per_mm", "musp": "per_mm"}
+    header = ["piece", *["wavelength_nm"] * named, "success"]
+    header += [f"{axis}{what}_mm" for what in ("", "_error") for axis in "xyz"[:ndim]]
+    rows = [header + [f"{name}{end}_{unit}" for name, unit in units.items() for end in ("", "_low", "_high")]]
+    for nm, result in results.items():
+        for count, piece in enumerate(result.pieces(), start=1):
+            assert piece.intervals and piece.centroid_error
+            numbers = [*piece.centroid, *piece.centroid_error]
+            numbers += [number for name in units for number in (getattr(piece, name), *piece.intervals[name])]
+            first = [str(count), *([f"{nm:g}"] if named else []), str(result.success).lower()]
+            rows.append(first + [f"{number:.6g}" for number in numbers])
+    write_text(path, "".join(",".join(row) + "\n" for row in rows))
 
 
 def write_simulation(out: Path, data: Measurements | Curves, tissue: Medium, nm: float | None = None) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import fastdot as fd
 from fastdot import storage
 from fastdot.cli import outputs, summaries
+from fastdot.inversion.report.verdict import unfixed
 
 _WORDS = {
     "hbt": ("Total haemoglobin", " uM"),
@@ -35,6 +36,9 @@ def summary(results: fd.SpectralResults, unmixing: Mapping[str, Any], truth: np.
     if unmixing and (around := first.tissue & ~first.inclusion).any():
         medians = {name: float(np.median(image[around])) for name, image in results.images(**unmixing).items()}
         lines += ["Background (median):", *(f"  {_said(name, medians[name])}" for name in _ordered(medians))]
+        if guessed := [nm for nm, result in results.items() if unfixed(result.bulk or {})]:
+            where = summaries.listed(guessed)
+            lines.append(f"  The data cannot fix the background at {where} nm, so these rest on the first guess.")
         known = [f"{name} = {amount:g}" for name, amount in unmixing.items() if name not in ("solve_for", "spectra")]
         lines.append(f"Taken as known: {', '.join(known) or 'nothing else absorbs, not even water'}")
     for count, (piece, found) in enumerate(zip(first.pieces(), amounts, strict=True), start=1):
@@ -60,6 +64,8 @@ def write(out: Path, results: fd.SpectralResults, unmixing: Mapping[str, Any], t
     )
     if first.grid.ndim == 3:
         storage.write_figure(first.plot_3d(truth, outline=outline), out / "view.png")
+    results.save(out / "result.npz")
+    outputs.write_pieces(out / "pieces.csv", results)
     for nm, result in results.items():
         result.save(out / outputs.named("result.npz", nm))
         own = {"image": result.mua, "musp": result.musp}

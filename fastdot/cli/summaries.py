@@ -31,6 +31,11 @@ def of_result(result: Result, truth: np.ndarray | None = None) -> str:
     if result.ignored.any():
         lines.append(f"Left out as dead, dark or outlying: {result.ignored.sum()} of the values")
     unknown = ("shape",) if result.unknown is None else result.unknown
+    for label, own in (result.bulk or {}).items():
+        if own["mua"][1] < own["mua"][2]:
+            ranges = "absorption {:.3g} /mm ({:.3g} to {:.3g}), reduced scattering {:.3g} /mm ({:.3g} to {:.3g})"
+            whose = f"Label {label}" if label else "Bulk"
+            lines.append(f"{whose}, with 95% intervals: {ranges.format(*own['mua'], *own['musp'])}")
     for count, piece in enumerate(result.pieces(), start=1):
         lines += [f"Inclusion {count}: {_of_piece(piece)}", *_of_intervals(piece, "scattering" in unknown)]
     if "shape" not in unknown:

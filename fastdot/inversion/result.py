@@ -208,6 +208,8 @@ class Result:
             self.probability,
             "shape" in unknown,
             self.medium.labels if self.medium else None,
+            (np.isfinite(self.data.values) & ~self.ignored).any(axis=0),
+            1 / math.sqrt(3 * math.prod(self.medium.bulk) + 1e-12) if self.medium else math.inf,
         )
         shape = None if outline is None else grid.image(outline, "outline") > 0
         if isinstance(truth, Medium):

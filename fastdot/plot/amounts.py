@@ -37,6 +37,7 @@ def amounts_figure(scene: Scene, images: Mapping[str, np.ndarray]) -> Figure:
         for axes, (voxel, plane) in zip(block.flat, panels, strict=True):
             cut = tuple(slice(None) if axis in plane else index for axis, index in enumerate(voxel))
             slices.draw_image(axes, scene, plane, image[cut], shown[cut], cmap=palette, norm=scale)
+            slices.shade_unseen(axes, scene, plane, cut)
             scene.draw_optodes(axes, plane)
             for outline, (level, heights) in slices.outlines_of(scene, None, cut).items():
                 slices.draw_outline(axes, scene, plane, outline, level, heights)

@@ -12,6 +12,9 @@ from scipy import ndimage
 LEAST_CONTRAST = 0.1
 SEEN = 35.0  # mm round the optodes: a probe that covers a small part of the grid is shown with this much
 SURROUNDINGS = 3  # voxels round a piece, with which it is compared
+FACE = 0.15  # of the tissue's depth: optodes that all lie within this of one face measure in reflection
+FADINGS = 3.0  # a detour this long leaves a twentieth of a pair's light, and what lies beyond it is unseen
+MOST_PAIRS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,8 @@ class Scene:
 
     `mua` is None where only the inclusion's shape is known, and `musp` where it is not to be drawn.
     `probability` is each voxel's chance to lie in a piece. `sought` is false for a plain voxel image.
-    With `labels`, a piece is compared with each tissue by itself.
+    With `labels`, a piece is compared with each tissue by itself. `pairs` marks the [detector, source] that were
+    fitted, and light fades by e within the length `fading`.
     """
 
     mua: np.ndarray | None
@@ -34,6 +38,8 @@ class Scene:
     probability: np.ndarray | None = None
     sought: bool = True
     labels: np.ndarray | None = None
+    pairs: np.ndarray | None = None
+    fading: float = np.inf
 
     @property
     def limits(self) -> np.ndarray:
@@ -50,6 +56,31 @@ class Scene:
             limits[:, :1], limits[:, 1:]
         )
         return near if 0 < np.prod(np.ptp(near, axis=1) / np.ptp(limits, axis=1)) < 1 / 4 else limits
+
+    @cached_property
+    def face(self) -> tuple[int, int] | None:
+        """In reflection, the axis of depth, and the end of it (0 or 1) at which the optodes lie."""
+        optodes, ndim = np.vstack([self.sources, self.detectors]), self.tissue.ndim
+        for axis in reversed(range(ndim if len(optodes) else 0)):
+            filled = np.flatnonzero(self.tissue.any(axis=tuple(set(range(ndim)) - {axis})))
+            ends = self.origin[axis] + (filled[[0, -1]] + [0, 1]) * self.spacing[axis]
+            for end in (0, 1):
+                if abs(optodes[:, axis] - ends[end]).max() < FACE * np.ptp(ends):
+                    return axis, end
+        return None
+
+    def detours(self, cut: tuple) -> np.ndarray | None:
+        """In reflection: for each voxel of a slice, the least detour through it of any pair's light, in fadings."""
+        if self.face is None or self.pairs is None or not self.pairs.any():
+            return None
+        lines = [self.origin[k] + (np.arange(n) + 0.5) * self.spacing[k] for k, n in enumerate(self.tissue.shape)]
+        points = np.stack([along[cut] for along in np.meshgrid(*lines, indexing="ij", copy=False)], axis=-1)
+        pairs, least = np.argwhere(self.pairs), np.full(points.shape[:-1], np.inf)
+        for detector, source in np.random.default_rng(0).permutation(pairs)[:MOST_PAIRS]:
+            ends = self.detectors[detector], self.sources[source]
+            path = sum(np.linalg.norm(points - end, axis=-1) for end in ends)
+            least = np.minimum(least, path - np.linalg.norm(ends[0] - ends[1]))
+        return least / self.fading
 
     @property
     def remark(self) -> str:
@@ -74,10 +105,10 @@ class Scene:
     def showing(self, image: np.ndarray, musp: np.ndarray | None = None, outline: np.ndarray | None = None) -> "Scene":
         """The same set-up with another image: a shape of 0s and 1s, or an absorption with or without its `musp`."""
         if np.all((image == 0) | (image == 1)):
-            return replace(self, mua=None, musp=None, probability=None, sought=True, inclusion=image == 1)
+            return replace(self, mua=None, musp=None, probability=None, sought=True, pairs=None, inclusion=image == 1)
         if outline is None:
             outline = _standing_out(image, self.tissue) | (musp is not None and _standing_out(musp, self.tissue))
-        return replace(self, mua=image, musp=musp, probability=None, sought=True, inclusion=outline)
+        return replace(self, mua=image, musp=musp, probability=None, sought=True, pairs=None, inclusion=outline)
 
     def draw_optodes(self, axes: Axes, shown: list[int]) -> None:
         """Mark the optodes' projections on the `shown` coordinates: the more of them, the smaller."""

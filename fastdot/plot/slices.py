@@ -9,12 +9,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullLocator
 from scipy import ndimage, special
 
 from fastdot.errors import InputError
-from fastdot.plot.scene import Scene, beside
+from fastdot.plot.scene import FADINGS, Scene, beside
 
 MOST_PIECES = 3  # whose slices still fit on a page; beside a truth, one fewer
 PLANES = ([0, 1], [0, 2], [1, 2])
@@ -26,6 +27,7 @@ WIDEST_SCALE = 100  # the highest value over the lowest: a clear piece must not 
 SHAPE_COLOURS = ListedColormap(["0.85", "0.45"])
 # Light lines with a dark edge show on either end of the colour map.
 EDGE = [withStroke(linewidth=2.4, foreground="black")]
+UNSEEN, VEIL = "not seen by the probe", (0.85, 0.85, 0.85, 0.65)
 OUTLINES = {
     "inclusion": ("white", "solid", 1.2, EDGE),
     "lighter inclusion": ("#5ce1ff", "solid", 1.2, EDGE),
@@ -131,7 +133,16 @@ def _draw_slice(
     else:
         values = np.maximum(image[cut], colours.get_clim()[0])
         draw_image(axes, scene, plane, values, scene.tissue[cut], cmap=colours.cmap, norm=colours.norm)
+    shade_unseen(axes, scene, plane, cut)
     scene.draw_optodes(axes, plane)
+
+
+def shade_unseen(axes: Axes, scene: Scene, plane: list[int], cut: tuple) -> None:
+    """There the image shows the first guess, or what the fit carried over from nearer the optodes."""
+    if (detours := scene.detours(cut)) is not None and (unseen := (detours > FADINGS) & scene.tissue[cut]).any():
+        edges = [np.linspace(*scene.limits[axis], count + 1) for axis, count in zip(plane, unseen.shape, strict=True)]
+        veil = np.ma.masked_array(unseen, ~unseen, dtype=float).T
+        axes.pcolormesh(*edges, veil, cmap=ListedColormap([VEIL]), label=UNSEEN, rasterized=True)
 
 
 def draw_image(
@@ -142,6 +153,8 @@ def draw_image(
     masked = np.ma.masked_array(values, ~shown, dtype=float).T
     image = axes.imshow(masked, origin="lower", extent=(left, right, bottom, top), interpolation="nearest", **colours)
     axes.set(xlim=scene.window[plane[0]], ylim=scene.window[plane[1]])
+    if scene.face == (plane[1], 0):  # depth runs downward
+        axes.invert_yaxis()
     axes.set(xlabel=f"{'xyz'[plane[0]]} (mm)", ylabel=f"{'xyz'[plane[1]]} (mm)")
     return image
 
@@ -180,12 +193,14 @@ def position(scene: Scene, voxel: tuple[int, ...], plane: list[int]) -> str:
 
 def add_legend(figure: Figure, remark: str) -> None:
     """The optodes, with a remark on which are shown, and the outlines that were drawn."""
-    handles = list(figure.axes[0].lines)[:-3:-1]
+    handles: list[Any] = list(figure.axes[0].lines)[:-3:-1]
     labels = [f"{line.get_label()}{remark}" for line in handles]
     drawn = {lines.get_label() for axes in figure.axes for lines in axes.collections}
     for name, (colour, dashes, width, edge) in OUTLINES.items():
         if name in drawn:
             handles.append(Line2D([], [], color=colour, ls=dashes, lw=width, path_effects=edge))
             labels.append(name)
+    if UNSEEN in drawn:
+        handles, labels = [*handles, Patch(color=VEIL)], [*labels, UNSEEN]
     columns = int(figure.get_figwidth() / (1.9 if remark else 1.4))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, markerscale=1.3)

@@ -87,7 +87,9 @@ def _with_ball(fit: Fit, shapes: list[Shape], voxel: int, amounts: np.ndarray) -
     plain = np.array([level_set.background(voxel) for level_set in level_sets])
     units = np.maximum(plain[:, 0], [level_set.typical[0] for level_set in level_sets])
     if fit.scan.mua_inside is None:
-        volume = max(float(np.max(amounts / (_FIRST_CONTRASTS[: amounts.shape[1]] ** np.where(amounts < 0, -1, 1) - 1))), 1e-9)
+        volume = max(
+            float(np.max(amounts / (_FIRST_CONTRASTS[: amounts.shape[1]] ** np.where(amounts < 0, -1, 1) - 1))), 1e-9
+        )
         mua = np.maximum(plain[:, 0] + amounts[:, 0] / volume * units, units / 4)
     else:
         mua = np.array(given)

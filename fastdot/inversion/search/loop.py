@@ -49,7 +49,10 @@ def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
         trial, lead = replace(start.at(shapes), radius=1.0), margins * fit.margin
         if margins <= 0 and _is_hopeless(trial, fit):
             continue
-        if any(kinds_in(new.noise.scales) != kinds_in(old.noise.scales) for new, old in zip(trial.scans, fit.scans, strict=True)):
+        if any(
+            kinds_in(new.noise.scales) != kinds_in(old.noise.scales)
+            for new, old in zip(trial.scans, fit.scans, strict=True)
+        ):
             trial = tuned(converged(trial, walk).each(lambda each: each.under(each.noise.scaled(each.noise.revived()))))
         trial = converged(trial, walk, fit.score - lead)
         fit = fit.each(current)  # on the same reduced basis

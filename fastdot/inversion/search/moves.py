@@ -128,7 +128,8 @@ def _reach(moves: int) -> float:
 def _step(fit: ScanFit, field: bool) -> Place:
     estimate, place = fit.estimate, fit.linear.place
     return Place(
-        (estimate.background - place.background) * (field | (fit.scan.modes.groups == 0)), estimate.shifts - place.shifts
+        (estimate.background - place.background) * (field | (fit.scan.modes.groups == 0)),
+        estimate.shifts - place.shifts,
     )
 
 

@@ -1,6 +1,7 @@
 """The results at several wavelengths, and the chromophores that they show."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -91,19 +92,19 @@ class SpectralResults(dict[Any, Result]):
         self, solve_for: str | Iterable[str] = ("hbo", "hbr"), *, spectra: Spectra | None = None, **known: ArrayLike
     ) -> "Figure":
         """Total haemoglobin, its saturation and any other chromophore. In 3D, slices through the largest pieces."""
-        from fastdot.plot import Scene, amounts_figure, mark_failure
+        from fastdot.plot import amounts_figure, mark_failure
 
         images, first = self.images(solve_for, spectra=spectra, **known), next(iter(self.values()))
         if "hbt" in images:
             blood = {name: images[name] for name in ("hbt", "saturation")}
             images = blood | {name: image for name, image in images.items() if name not in ("hbo", "hbr")}
-        grid, probes = first.grid, [result.data.probe for result in self.values()]
+        probes = [result.data.probe for result in self.values()]
         sides = ([probe.sources for probe in probes], [probe.detectors for probe in probes])
         sources, detectors = (np.unique(np.concatenate(side), axis=0) for side in sides)
-        setting = first.inclusion, first.tissue, grid.origin, grid.spacing, sources, detectors
-        figure = amounts_figure(
-            Scene(None, *setting, None, first.probability, "shape" in (first.unknown or ())), images
-        )
+        scene = replace(first._scenes(None)[0], mua=None, musp=None, labels=None)
+        if len(sources) + len(detectors) > len(scene.sources) + len(scene.detectors):  # the probes differ
+            scene = replace(scene, sources=sources, detectors=detectors, pairs=None)
+        figure = amounts_figure(scene, images)
         if failed := [f"{nm:g}" for nm, result in self.items() if not result.success]:
             mark_failure(figure, f"The fit failed at {', '.join(failed)} nm.")
         return figure
