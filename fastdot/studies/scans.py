@@ -76,10 +76,13 @@ class Scan:
     lesions: list[Lesion]
 
 
-def tissue_scan(name: str, *, seed: int = 0, reflection: bool = False, accuracy: float | None = None) -> Scan:
+def tissue_scan(
+    name: str, *, seed: int = 0, reflection: bool = False, accuracy: float | None = None, misplaced: float = 0.0
+) -> Scan:
     """A slab of 40 mm under 49 + 49 optodes at 100 MHz, with the pieces of a recipe at random places.
 
     The data come from a finer grid or, with an `accuracy`, are the diffusion equation's own for the scan's `tissue`.
+    Each optode is `misplaced` by so many mm (RMS) in each direction along the surface.
     """
     recipe, rng = RECIPES[one_of(name, "name", RECIPES)], np.random.default_rng(whole_number(seed, "seed", 0))
     grid, fine = (Grid(np.round(np.divide(SIDES, step)), step) for step in (SPACING, SPACING / REFINEMENT))
@@ -98,11 +101,14 @@ def tissue_scan(name: str, *, seed: int = 0, reflection: bool = False, accuracy:
     gains = np.exp((sides[0] + sides[1]) * recipe.gains)
     gains[reflection & (probe.distances > FARTHEST)] = np.nan
 
+    shifts = np.random.default_rng([seed, 1]).normal(size=(2, 49, 3)) * [misplaced, misplaced, 0]
+    true = replace(probe, sources=probe.sources + shifts[0], detectors=probe.detectors + shifts[1])
+
     def measured(medium: Medium) -> Measurements:
         clean = (
-            simulate(medium, probe, accuracy=accuracy, pairs=np.isfinite(gains))
+            simulate(medium, true, accuracy=accuracy, pairs=np.isfinite(gains))
             if accuracy
-            else grid_values(medium, probe)
+            else grid_values(medium, true)
         )
         return with_noise(Measurements(probe, gains * clean.values), NOISE, "relative", rng)
 

@@ -12,7 +12,7 @@ import numpy as np
 from fastdot.inversion.search.balls import Balls
 from fastdot.inversion.search.descent import tuned
 from fastdot.inversion.search.fit import MARGIN, Fit, ScanFit
-from fastdot.inversion.search.groups import FIELD, LAYERS
+from fastdot.inversion.search.groups import FIELD
 from fastdot.unknowns import proposals
 from fastdot.unknowns.functions import level
 from fastdot.unknowns.shape import Shape
@@ -54,7 +54,7 @@ def simpler(fit: Fit) -> Iterator[Candidate]:
 
 def _stiffer(fit: ScanFit, share: float) -> ScanFit:
     scales = fit.noise.scales.copy()
-    scales[[*FIELD.ravel(), *LAYERS]] *= share
+    scales[FIELD] *= share
     return fit if np.array_equal(scales, fit.noise.scales) else fit.under(fit.noise.scaled(scales))
 
 
