@@ -110,6 +110,6 @@ class FullModel:
             self.system.solve(f, given if only is None else given[only], reading, change) for f in self.frequencies
         ]
         values = np.array([answer[0] for answer in answers])
-        if not (change.sites.size or adjoint) and only is None:
+        if self._background is None and not (change.sites.size or adjoint) and only is None:
             self._background = values
         return values, [answer[1] for answer in answers]

@@ -18,10 +18,10 @@ from fastdot.inversion.report.diagnose import doubts, geometry_doubts, phase_dou
 from fastdot.inversion.scale.ladder import Ladder, Rung
 from fastdot.inversion.search.descent import Walk
 from fastdot.inversion.search.fit import Fit, ScanFit
-from fastdot.inversion.search.groups import BULK, EACH, priors
+from fastdot.inversion.search.groups import BULK, EACH, INDEX, priors
 from fastdot.inversion.search.linear import Place
 from fastdot.inversion.search.loop import pruned
-from fastdot.inversion.search.moves import NEAR, distance, first_fit, settled
+from fastdot.inversion.search.moves import NEAR, bulk_fit, completed, distance, settled
 from fastdot.inversion.search.scan import Scan
 from fastdot.problem import Curves, Measurements, Medium
 from fastdot.problem.checks import instance
@@ -94,13 +94,13 @@ def _attempt(scan: Scan, data: Measurements, unknowns: int, logs: np.ndarray) ->
     """From the guess times exp(`logs`): the fit, its relative standard errors, and what is wrong with it."""
     scales, walk, place = priors(scan)[0], Walk(np.random.default_rng(0)), Place.first(scan)
     scales[BULK], place.background[:, 0] = _GUESS * (np.arange(2) < unknowns), logs
-    fit = settled(
-        pruned(settled(first_fit(scan, place, Shape.none(scan.medium.grid.ndim), walk, scales), walk, NEAR)),
-        walk,
-        _CONVERGED,
-    )
+    scales[INDEX["near pairs"]] = 0  # their trend is much like the bulk's own
+    fit = bulk_fit(scan, place, Shape.none(scan.medium.grid.ndim), scales, walk)
+    if converged := distance(fit, field=False) <= NEAR and fit.misfit <= _POOR:
+        fit = settled(completed(fit, scales), walk, _CONVERGED)
+        converged = distance(fit, field=False) <= _CONVERGED
     uncertainty = np.sqrt(Fit((fit,)).bulk_covariances[0].diagonal())
-    trouble = _trouble(fit, distance(fit, field=False) < _CONVERGED, uncertainty) if unknowns else None
+    trouble = _trouble(fit, converged, uncertainty) if unknowns else None
     if not trouble and phase_doubts(data, None, fit.point.response.values):
         trouble = "No uniform medium explains the phases."
     return fit, uncertainty, trouble
@@ -156,10 +156,10 @@ def _mean_factor(fit: ScanFit) -> tuple[float, float]:
 
 def _trouble(fit: ScanFit, converged: bool, uncertainty: np.ndarray) -> str | None:
     advice = "Check the optodes' positions, the region and the frequency."
-    if not converged:
-        return f"No uniform medium near the first guess explains the data: the fit did not settle. {advice}"
     if fit.misfit > _POOR:
         return f"No uniform medium explains the data: the best is {fit.misfit:.0%} off. {advice}"
+    if not converged:
+        return f"No uniform medium near the first guess explains the data: the fit did not settle. {advice}"
     dark = fit.noise.dark & ~fit.noise.outlying
     if dark.any() and np.median(abs(fit.point.response.values / fit.comparison.target)[dark]) > 1 / (1 - _POOR):
         return f"No uniform medium explains the data: the dimmest are darker than any noise would make them. {advice}"
@@ -177,7 +177,7 @@ def _account(fit: ScanFit, uncertainty: np.ndarray) -> str:
     aside = "".join(f", {np.sum(mask)} of them {name}" for mask, name in masks if mask.any())
     if fit.scan.pair_gains:
         gains = "one gain for each curve, whose times are taken to count from the pulse"
-    elif noise.scales[EACH].any():
+    elif pruned(fit).noise.scales[EACH].any():
         gains = "a gain and a phase for each optode"
     else:
         gains = "one gain and phase for all optodes, which are taken to be calibrated alike"

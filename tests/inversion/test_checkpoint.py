@@ -71,7 +71,7 @@ def test_ctrl_c_loses_only_the_round_that_it_breaks(tmp_path, options):
 
 
 def test_a_run_in_uneven_tissue_that_is_broken_in_every_round_ends_as_an_unbroken_one(tmp_path):
-    case, path, kinds = uneven_strip((24, 17, 7)), tmp_path / "fit.ckpt", set()
+    case, path, kinds = uneven_strip((17, 17, 6), (43, 20, 7)), tmp_path / "fit.ckpt", set()
     options = {"case": case, "data": drifted(case.data(), 0.2, np.random.default_rng(0))}
     unbroken = run(**options)
     for stop in sorted({step.round for step in unbroken.history})[1:]:

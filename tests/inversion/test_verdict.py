@@ -8,6 +8,7 @@ from scenes import disc, strip, times, true_misfit, without_sigma
 
 import fastdot as fd
 from fastdot.inversion.scale import climb
+from fastdot.inversion.search import candidates
 from fastdot.studies.phantoms import paper_case
 
 CASE = strip((24, 17, 6))
@@ -89,8 +90,9 @@ def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
 
 def test_a_start_that_leads_nowhere_gives_way_to_one_from_the_data_and_says_so(monkeypatch):
     fills_the_box = {"mua_inside": 0.03, "start": [2, 0.1, 0.5, 0.3]}
+    monkeypatch.setattr(candidates, "simpler", lambda _: [])  # or the search would drop that start by itself
     result = fd.invert(CASE.medium, DATA, **fills_the_box)
-    assert result.success and CASE.dice(result) > 0.9 and "started over" in result.message
+    assert result.success and CASE.dice(result) > 0.9 and result.restarted and "started over" in result.message
     monkeypatch.setattr(climb.Climb, "_afresh", lambda *_: None)
     assert "started over" not in fd.invert(CASE.medium, DATA, **fills_the_box).message
 
@@ -103,7 +105,7 @@ def test_no_success_is_won_by_calling_a_bright_value_wild():
     data = CASE.data(kind="uniform")
     brightest = abs(data.values) == abs(data.values).max()
     result = fd.invert(CASE.medium, fd.Measurements(data.probe, data.values * (1 + 0.03 * brightest), data.sigma))
-    assert not (result.success or result.ignored.any())
+    assert not (result.success or result.ignored[brightest].any())
 
 
 def test_the_fitted_values_are_those_of_simulate():

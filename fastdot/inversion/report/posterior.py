@@ -65,13 +65,13 @@ class Posterior:
         from scipy import ndimage, spatial
 
         grid, placed, parts = self._grid, self._placed, []
+        if not inclusion.any():
+            return []
         sides, lighter = np.zeros(grid.shape, int), placed.mua <= self._level_set.mua[placed.voxels]
         sides.reshape(-1)[placed.voxels] = placed.shares.argmax(axis=0) if self._by_owner else lighter
         for side in np.unique(sides[inclusion]):
             labels, count = ndimage.label(inclusion & (sides == side), np.ones((3,) * grid.ndim))
             parts += [np.flatnonzero(labels == k + 1) for k in range(count)]
-        if not parts:
-            return []
         parts.sort(key=len, reverse=True)
         points, (columns, _) = grid.positions(placed.voxels), self._level_set.share_derivatives(placed)
         nearest = spatial.KDTree(grid.positions(np.concatenate(parts))).query(points)[1]

@@ -27,11 +27,11 @@ class Walk:
     enough: Callable[[Fit], bool] = lambda _: False
 
 
-def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
+def converged(fit: Fit, walk: Walk, rival: float = np.inf, bouts: int = _BOUTS) -> Fit:
     """Bouts of steps, until they gain little or cannot reach the rival's score."""
     fit = reliable(fit, walk)
     first = before = fit.deviance
-    for _ in range(_BOUTS):
+    for _ in range(bouts):
         start, rested = fit, False
         for _ in range(_STEPS):
             if walk.enough(fit) or not (further := step(fit, walk)):
@@ -96,6 +96,12 @@ def extended(fit: ScanFit, rng: np.random.Generator, tolerance: float) -> ScanFi
             break
         fit = current(fit)
     return fit
+
+
+def is_resolved(fit: ScanFit, rng: np.random.Generator) -> bool:
+    """Whether most of what is left is the data's. On a basis that may not grow, it can be the model's own."""
+    fixed = not fit.scan.method.refine and fit.models.order and fit.point.change.sites.size
+    return not fixed or _gap(fit, rng) < fit.split.cost / 4
 
 
 def _gap(fit: ScanFit, rng: np.random.Generator) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastdot.inversion.comparison import Comparison, as_complex, as_parts, squared_norm
+from fastdot.inversion.comparison import Comparison, as_complex, as_parts, logarithm, squared_norm
 from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD
 from fastdot.inversion.search.linear import Linear, Place
 from fastdot.inversion.search.marginal import Split
@@ -123,7 +123,7 @@ class ScanFit:
         noise, scan, signal = self.noise, self.scan, abs(self.point.signal)
         spare = max(1 - noise.determined.sum() / max(len(self.split.errors), 1), 0.1)
         counted = scan.errors.used & ~noise.outlying & (self.point.response.values != 0)
-        variance = scan.errors.estimate(self.errors, signal, counted, spare, scan.shape_only)
+        variance = scan.errors.estimate(self.errors, scan.neighbours, signal, counted, spare, scan.shape_only)
         return self.under(noise.tuned(self.split, variance, signal))
 
     @cached_property
@@ -132,7 +132,7 @@ class ScanFit:
         known, values, target = self.scan.errors, self.point.response.values, self.comparison.target
         lit = known.used & ~known.dark(self.noise.variance)
         if self.noise.scales[[*EACH, *COMMON]].any():
-            values = values * np.exp(robust_gains(self.errors, lit))
+            values = values * np.exp(robust_gains(logarithm(target / np.where(values == 0, target, values)), lit))
         errors = abs(self.comparison.errors(values))
         relative = errors if self.scan.referenced else abs(values - target) / np.maximum(abs(values), 1e-300)
         used = known.used if known.has_sigma else lit

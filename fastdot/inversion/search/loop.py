@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from fastdot.inversion.search import candidates
-from fastdot.inversion.search.descent import Walk, converged, current, tuned
+from fastdot.inversion.search.descent import Walk, converged, current, is_resolved, tuned
 from fastdot.inversion.search.fit import Fit, ScanFit
 from fastdot.inversion.search.groups import kinds_in, priors
 from fastdot.inversion.search.linear import Place
@@ -42,6 +42,7 @@ def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -
 
 def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
     """The first candidate with more evidence, in the order of their promise."""
+    grow = grow and all(is_resolved(each, walk.rng) for each in fit.scans)
     offers = [*(candidates.richer(fit) if grow else ()), *(() if fit.pace else candidates.simpler(fit))]
     for promise, start, shapes, margins in sorted(offers, key=lambda candidate: -candidate.promise):
         if fit.pace > max(promise, 0):  # more steps gain more
@@ -61,7 +62,7 @@ def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
             if len(trial.shape.mua) == len(fit.shape.mua) or fit.scan.shape_only:
                 return trial
             return _rested(trial.each(lambda each: relinearized(each, 0, field=False)), walk)
-    return converged(fit, walk) if fit.pace else None
+    return converged(fit, walk, bouts=2) if fit.pace else None
 
 
 def moved(fit: Fit, walk: Walk, near: float, field: bool) -> Fit | None:
@@ -92,6 +93,8 @@ def _is_hopeless(simpler: Fit, fit: Fit) -> bool:
 
 
 def _rested(fit: Fit, walk: Walk) -> Fit:
+    if fit.scan.shape_only:  # a round is what an interruption loses, and from a given start the way is long
+        return converged(tuned(fit), walk, bouts=1)
     fit = converged(tuned(fit), walk)
     if (fewer := fit.each(pruned)) is not fit:
         fit = converged(fewer, walk)

@@ -124,13 +124,14 @@ class Models:
         return self.evaluated(placed, self.level_set.change(placed))
 
     def evaluated(self, placed: Placement, change: Change) -> Point:
+        plain = self._plain.values
         if not change.sites.size:
             response = self._plain
         elif self.reduced and not self.exact:
             response = self.reduced.evaluate(change)
         else:
             response = self._in_full(change, placed.voxels)
-        return Point(self.level_set, placed, change, response, self.full.background(), self.order)
+        return Point(self.level_set, placed, change, response, plain, self.order)
 
     def foreseen(self, known: Point, shape: Shape) -> Point | None:
         """None if the shape is too far from the known one."""

@@ -22,17 +22,26 @@ _LONGEST, _SHORTER = 0.7, 0.8  # the first move at most, and each against the la
 _FLICKER = 0.02  # of the values may lie so near the noise floor that they come and go
 
 
-def first_fit(scan: Scan, place: Place, shape: Shape, walk: Walk, scales: np.ndarray | None = None) -> ScanFit:
-    """With all the columns, at their usual scales or at these. The costly ones wait until the bulk is near."""
-    scales = priors(scan)[0] if scales is None else scales
+def first_fit(scan: Scan, place: Place, shape: Shape, walk: Walk) -> ScanFit:
+    """With all the columns. The costly ones wait until the bulk is near."""
+    scales = priors(scan)[0]
     if not scales[BULK].any():
         return fit_at(scan, place, shape, scales, Variance() if scan.shape_only else scan.errors.wary)
+    return completed(bulk_fit(scan, place, shape, scales, walk), scales)
+
+
+def bulk_fit(scan: Scan, place: Place, shape: Shape, scales: np.ndarray, walk: Walk) -> ScanFit:
+    """Of the bulk and the gains alone. The first step trusts only the brighter values."""
     few = np.isin(np.arange(len(scales)), [*BULK, *EACH, *COMMON, INDEX["pair's gain"]])
-    fit = settled(fit_at(scan, place, shape, scales * few, scan.errors.wary, exact=False), walk, NEAR)
-    place = fit.linear.place
-    linear = Linear(scan, place, shape, scales > 0, fit.models, Instrument(scan, place))
-    scales = np.where(fit.noise.scales > 0, fit.noise.scales, scales)
-    return fit.under(Noise.of(linear, scales, fit.noise.variance, abs(fit.point.signal), fit.noise.outlying, 0))
+    return settled(fit_at(scan, place, shape, scales * few, scan.errors.wary, exact=False), walk, NEAR)
+
+
+def completed(fit: ScanFit, scales: np.ndarray) -> ScanFit:
+    """With the grid's error taken off, and with the other groups that have these scales."""
+    scan, place, noise = fit.scan, fit.linear.place, fit.noise
+    linear = Linear(scan, place, fit.shape, scales > 0, fit.models, Instrument(scan, place))
+    scales = np.where(noise.scales > 0, noise.scales, scales)
+    return fit.under(Noise.of(linear, scales, noise.variance, abs(fit.point.signal), noise.outlying, 0))
 
 
 def settled(fit: ScanFit, walk: Walk, near: float) -> ScanFit:

@@ -34,6 +34,13 @@ class Neighbours:
         # Two optodes may be each other's nearest, and then each product stands twice.
         return max([0.0, *(float(both.sum() - 2 * np.sqrt(2 * np.vdot(both, both))) for both in products)])
 
+    def differences(self, errors: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """At some flat places, what the nearest optode's error does not share. White noise keeps its size."""
+        k, d, s = np.unravel_index(places, errors.shape)
+        if self.detectors.size:
+            return np.asarray((errors[k, d, s] - errors[k, self.detectors[d, 0], s]) / np.sqrt(2))
+        return np.asarray((errors[k, d, s] - errors[k, d, self.sources[s, 0]]) / np.sqrt(2) if self.sources.size else errors[k, d, s])
+
     def outlying(self, sizes: np.ndarray, relative: np.ndarray, used: np.ndarray, has_sigma: bool) -> np.ndarray:
         """The residuals whose size is far above the rest, and shared by no neighbouring optode."""
         if not used.any():

@@ -15,7 +15,7 @@ _SCALES = 2.0  # the prior's width for the logarithm of a group's scale
 _FADED = 0.5  # of one coefficient: a shrinking group of which the data fix less leaves the factor
 _REWEIGHTED = 0.1  # the RMS change of the variances' logarithms up to which the weights stay as they are
 # The Hessian needs so many pairs a frequency, and so many for each nuisance, which take more of few rows than of all.
-PAIRS, _PAIRS_PER_NUISANCE = 512, 4
+PAIRS, _PAIRS_PER_NUISANCE = 512, 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.inversion.comparison import Comparison
+from fastdot.inversion.search.neighbours import Neighbours
 from fastdot.problem import Measurements
 
 _EXACT = 1e-4  # a relative error that no instrument reaches, which stands in for a sigma that is not given
 _DARK = 1 / 3  # a value whose sigma and floor are above this share of it has no logarithm worth fitting
 _ALL_NOISE = 0.8  # the mean square of a logarithm's error grows little beyond this, once a value is all noise
+_WHITE = 0.4  # of the errors' squares
 _LEAST_SHARE = 0.1  # of the median variance: without a sigma, no value is trusted far more than most are
 _MOST_SIGNAL = 0.03  # of the pieces' signal: given more, a piece could excuse whatever it fails to explain
 _NEAR, _NEAREST = 10.0, 3.0  # mm
@@ -65,7 +67,7 @@ class Errors:
         return float(self._missing * np.mean(ratios - np.log(ratios) - 1))
 
     def estimate(
-        self, errors: np.ndarray, signal: np.ndarray, counted: np.ndarray, spare: float, trusted: bool
+        self, errors: np.ndarray, neighbours: Neighbours, signal: np.ndarray, counted: np.ndarray, spare: float, trusted: bool
     ) -> Variance:
         """The most likely terms for these errors of ln(value), of whose squares the fit has left a `spare` share.
 
@@ -80,10 +82,13 @@ class Errors:
         squares += (given - squares) * (trusted * self._missing / _ENOUGH) * (squares < _DARK**2)
         terms = np.array([np.ones(len(places)), self._dimness.take(places), signal.take(places) ** 2, near**4])
         sizes = _likeliest(squares, given, terms)
-        if self.has_sigma and not np.sum((squares - _ALL_NOISE)[sizes[1] * terms[1] > np.maximum(given, _DARK**2)]) > 0:
+        floors = sizes[1] * terms[1]
+        dark = floors > _DARK**2
+        white = np.minimum(abs(neighbours.differences(errors * counted, places[dark])) ** 2, 2 * _ALL_NOISE)
+        told = self.has_sigma and not np.sum((squares - _ALL_NOISE)[floors > np.maximum(given, _DARK**2)]) > 0
+        # No floor has most values far under it, or is shared by neighbours as a piece's shadow is.
+        if told or (dark.any() and (np.median(floors[dark]) > _DARK**-2 or white.sum() < _WHITE * squares[dark].sum())):
             sizes = _likeliest(squares, given, terms * [[1], [0], [1], [1]])
-        if (dark := sizes[1] * terms[1] > _DARK**2).any() and np.median(sizes[1] * terms[1][dark]) > _DARK**-2:
-            sizes = _likeliest(squares, given, terms * [[1], [0], [1], [1]])  # no floor has most values far under it
         if not self.has_sigma:
             sizes[0] = max(sizes[0], _LEAST_SHARE * min(np.median(sizes @ terms), _DARK**2))
         return Variance(*np.sqrt(sizes).tolist())
