@@ -111,7 +111,7 @@ def _doubts(ladder: Ladder) -> tuple[list[str], list[str]]:
 
 def _checked(climb: Climb, progress: Progress, walk: Walk) -> tuple[list[ScanFit], list[Check]]:
     """The fits at their backgrounds' estimates, and their misfits by the full model on the fine grid."""
-    fits, checks = [held(each, walk.rng, progress.fit.tolerance) for each in progress.fit.scans], []
+    fits, checks = [held(each, walk.rng, progress.fit.precision) for each in progress.fit.scans], []
     gap = _GAP if progress.bridges < len(SKELETONS) and progress.corrections < _CORRECTIONS else np.inf
     for ladder, rung, fit in zip(climb.ladders, progress.rungs, fits, strict=True):
         changed = fit.point.change.sites.size or any(map(np.any, fit.linear.place))

@@ -211,7 +211,7 @@ def _freed(fit: ScanFit, copies: int) -> ScanFit:
 
 def _inflation(fit: ScanFit) -> float:
     """The errors' variance along a smooth direction, such as any parameter's, over that of white noise."""
-    return 1 + (fit.scan.neighbours.shared(fit.residuals) + 2 * fit.model_error) / _INDEPENDENT
+    return 1 + (fit.structure + fit.model_error) / _INDEPENDENT
 
 
 def _curvature(fit: ScanFit, baseline: np.ndarray) -> np.ndarray:

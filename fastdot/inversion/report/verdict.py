@@ -49,8 +49,7 @@ class Outcome:
 
     @property
     def only_noise(self) -> bool:
-        residuals = self.fit.residuals
-        return self.fit.scan.neighbours.shared(residuals) <= _NOT_NOISE * squared_norm(residuals)
+        return self.fit.structure <= _NOT_NOISE * squared_norm(self.fit.residuals)
 
     def size(self, misfit: float) -> str:
         return f"{misfit:.3g} times the noise" if self.job.problem.has_sigma else f"{100 * misfit:.3g}% (RMS)"

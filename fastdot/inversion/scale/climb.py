@@ -113,9 +113,15 @@ class Climb:
         return replace(progress, fit=fit, rungs=tuple(rungs), bridges=progress.bridges + 1)
 
     def _content(self, fit: Fit) -> bool:
-        """The paper's stop: the noise level from a given start, with nothing unknown but the shape."""
-        reached = (each.scan.errors.has_sigma and not each.above_noise for each in fit.scans)
-        return fit.scan.shape_only and not self.job.from_data and all(reached)
+        """The paper's stop: the noise level, with nothing unknown but the shape, from a given start or with a given μa.
+
+        Growing from the data it must also leave no more than a grid would, since a faint piece hardly shows in the
+        misfit.
+        """
+        job, scans = self.job, fit.scans
+        if not fit.scan.shape_only or any(each.above_noise or not each.scan.errors.has_sigma for each in scans):
+            return False
+        return not job.from_data or (job.mua_inside is not None and all(e.structure < e.model_error for e in scans))
 
     def _may_grow(self, progress: Progress) -> bool:
         """Shapes are found on the first level. Later they grow only to reach the noise level."""

@@ -119,17 +119,17 @@ def _new_bumps(fit: Fit) -> Iterator[Candidate]:
         cross[slots] += own
         hessian += new
         gradient += heights @ point.derivatives[0].gradient(each.pulls)
-    through = np.linalg.solve(fit.hessian + np.diag(fit.margin / fit.steps**2), cross)
+    through = np.linalg.solve(fit.hessian + np.diag(fit.tolerance / 10 / fit.steps**2), cross)
     hessian, gradient = hessian - cross.T @ through, gradient - fit.gradient @ through
-    picks, promise = list[int](), 0.0
-    for _ in range(min(len(fit.shape.functions) + 2, _AT_ONCE)):
+    picks, promises = list[int](), [0.0]
+    for _ in range(min(len(fit.shape.functions) + 3, _AT_ONCE)):
         gains = gradient**2 / np.maximum(hessian.diagonal(), 1)
-        if gains[best := int(np.argmax(gains))] < max(1.5 * fit.margin, promise / 20):
+        if gains[best := int(np.argmax(gains))] < max(1.5 * fit.margin, max(promises) / 20):
             break
-        picks, promise, column = [*picks, best], promise + gains[best], hessian[best] / hessian[best, best]
+        picks, promises, column = [*picks, best], [*promises, gains[best]], hessian[best] / hessian[best, best]
         gradient, hessian = gradient - column * gradient[best], hessian - np.outer(column, hessian[best])
     if picks:
-        yield Candidate(promise, fit, [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans], 1.0)
+        yield Candidate(sum(promises), fit, [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans], 1.0)
 
 
 def _scattering(fit: Fit) -> Iterator[Candidate]:

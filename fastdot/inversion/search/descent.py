@@ -11,10 +11,10 @@ from fastdot.inversion.comparison import logarithm, quotient, squared_norm
 from fastdot.inversion.search.fit import Fit, ScanFit
 
 _BOUTS, _STEPS = 25, 4  # at most; and the steps of a bout, after which the model is checked and the noise tuned
-_HASTE = 0.1  # of what a descent has gained so far: at a slower pace, a richer shape may be the shorter way
 _WIDEST = 4.0  # the trust region: a longer step moves a function far beyond its own size
 _TUNINGS = 4
 _EXTENSIONS = 5  # in one check: at most, unless it takes more to span the optodes
+_UNSEEN = 0.003  # of what is not noise: beside that, the reduced model may err more
 _SPOTS = 2  # the sources that a check solves afresh
 
 
@@ -30,7 +30,7 @@ class Walk:
 def converged(fit: Fit, walk: Walk, rival: float = np.inf, bouts: int = _BOUTS) -> Fit:
     """Bouts of steps, until they gain little or cannot reach the rival's score."""
     fit = reliable(fit, walk)
-    first = before = fit.deviance
+    before = fit.deviance
     for _ in range(bouts):
         start, rested = fit, False
         for _ in range(_STEPS):
@@ -43,8 +43,6 @@ def converged(fit: Fit, walk: Walk, rival: float = np.inf, bouts: int = _BOUTS) 
         settled = pace < fit.tolerance or (rested and (fit.empty or fit.promise < fit.tolerance))
         if settled or walk.enough(fit) or fit.score - 4 * pace > rival:
             return replace(fit, pace=0.0, radius=max(fit.radius, 0.1))
-        if pace < _HASTE * (first - before) and fit.score < rival:
-            break
     return replace(fit, pace=pace)
 
 
@@ -73,7 +71,7 @@ def reliable(fit: Fit, walk: Walk) -> Fit:
         return fit
     if fit.scans[0].models.exact:
         fit = _first_basis(fit, walk.rng)
-    return fit.each(partial(extended, rng=walk.rng, tolerance=fit.tolerance))
+    return fit.each(partial(extended, rng=walk.rng, precision=fit.precision))
 
 
 def current(fit: ScanFit) -> ScanFit:
@@ -82,14 +80,13 @@ def current(fit: ScanFit) -> ScanFit:
     return fit if point.order == models.order else ScanFit(fit.noise, models.evaluated(point.placed, point.change))
 
 
-def extended(fit: ScanFit, rng: np.random.Generator, tolerance: float) -> ScanFit:
+def extended(fit: ScanFit, rng: np.random.Generator, precision: float) -> ScanFit:
     """The first extension may leave frequencies out."""
     reduced, method, (_, detectors, sources) = fit.models.reduced, fit.scan.method, fit.scan.probe.shape
     assert reduced
     spanning = max(sources // method.directions[0], detectors // method.directions[1]) * (method.name == "randomized")
     for attempt in range(max(_EXTENSIONS, spanning) * method.refine):
-        # While the residuals are far larger than the weights allow for, so may the model's error be.
-        allowed = reduced.slack * tolerance * max(fit.split.cost / max(len(fit.split.errors), 1), 1)
+        allowed = reduced.slack * (precision + _UNSEEN * max(fit.structure, fit.split.cost - 2 * len(fit.split.errors)))
         if fit.models.order and _gap(fit, rng) <= allowed:
             break
         if not reduced.extend(fit.point.change, rng, whole=attempt > 0):

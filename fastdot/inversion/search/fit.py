@@ -21,9 +21,10 @@ NOISE_LEVEL = 1.1  # the paper's stop, in units of sigma
 _AIM = 0.985 * NOISE_LEVEL  # a reduced model's misfit may be this far under the full model's
 
 MARGIN = 12.0  # in −2 ln evidence, that a richer shape must gain
-_MODEL_ERROR = 0.002  # of the pieces' signal: what no grid gets right, and so no detail should chase
+_MODEL_ERROR = 0.003  # of the pieces' signal: what no grid gets right, and so no detail should chase
 _DETAIL = 0.01  # of the cost: but what gains more is no detail
-_PRECISION = 5e-4  # of the cost: no step is worth taking for less, however many values there are
+_PRECISION = 5e-4  # of the cost, among many values
+_HASTE = 0.2  # of what is not noise: while much of that is left, a richer shape is the shorter way
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +113,14 @@ class ScanFit:
         return self.scan.errors.has_sigma and self.misfit > _AIM
 
     @cached_property
+    def structure(self) -> float:
+        """The part of the cost that is not noise, since neighbouring optodes share it."""
+        return self.scan.neighbours.shared(self.residuals)
+
+    @cached_property
     def model_error(self) -> float:
-        """The cost that the model's error in the pieces' signal may account for. Where nothing but a shape is fitted,
-        all that lies under the noise level may be that: the paper's stop."""
-        stops = self.scan.shape_only and self.scan.errors.has_sigma and not self.above_noise
-        most = (NOISE_LEVEL**2 - 1 if stops else _DETAIL) * len(self.split.errors)
-        return min(_MODEL_ERROR**2 * squared_norm(self.noise.weights * self.point.signal), most)
+        """The cost that the model's error in the pieces' signal may account for."""
+        return _MODEL_ERROR**2 * squared_norm(self.noise.weights * self.point.signal)
 
     def tuned(self) -> "ScanFit":
         noise, scan, signal = self.noise, self.scan, abs(self.point.signal)
@@ -264,7 +267,7 @@ class Fit:
 
     @property
     def model_error(self) -> float:
-        return sum(each.model_error for each in self.scans)
+        return min(sum(each.model_error for each in self.scans), _DETAIL * self.count)
 
     @cached_property
     def margin(self) -> float:
@@ -273,9 +276,14 @@ class Fit:
         return MARGIN * copies + self.model_error
 
     @property
+    def precision(self) -> float:
+        """A gain under this could not sway a choice."""
+        return max(MARGIN / 6, _PRECISION * self.count)
+
+    @cached_property
     def tolerance(self) -> float:
         """A gain under this is not worth more steps."""
-        return max(MARGIN / 6, _PRECISION * self.count)
+        return self.precision + _HASTE * sum(each.structure for each in self.scans)
 
     @property
     def bulk_covariances(self) -> list[np.ndarray]:

@@ -19,6 +19,7 @@ from fastdot.forward.smooth import cosine_derivatives
 from fastdot.inversion.comparison import as_parts, logarithm, optode_phases, quotient
 from fastdot.inversion.search.groups import BULK, COMMON, EACH, INDEX
 from fastdot.inversion.search.models import Models
+from fastdot.inversion.search.neighbours import robust_gains
 from fastdot.inversion.search.scan import Scan
 from fastdot.problem import Medium, Probe
 from fastdot.unknowns.levelset import LevelSet
@@ -153,8 +154,10 @@ class Linear:
         known = -self.effect(held)
         if self.instrument and not (scan.referenced or scan.shape_only):
             known -= as_parts(self.instrument.grid_error)
-        known[:, 1] += self._turns * ~scan.modulated
         if self.wanted[[*EACH, *COMMON]].any():
+            steady = ~scan.modulated[:, 0, 0]  # there an optode's phase is no data, and is just taken off
+            turns = self._turns[steady]
+            known[steady, 1] = turns + robust_gains(self.logs[steady, 1] - turns, scan.errors.used[steady]).real
             weights = self._trust[:, None] ** 2 * as_parts(1 + 1j * scan.modulated)
             totals = np.maximum(weights.sum((2, 3), keepdims=True), 1e-300)
             known += np.sum(weights * (self.logs - known), (2, 3), keepdims=True) / totals

@@ -33,10 +33,10 @@ def started(scans: Sequence[Scan], places: Sequence[Place], shapes: Sequence[Sha
 
 def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -> Fit | None:
     """A better fit, or None at the end. The field moves last: until a piece is there, it stands in for one."""
-    if np.isinf(fit.pace):
-        return _rested(fit, walk)
     if walk.enough(fit):
         return None
+    if np.isinf(fit.pace):
+        return _rested(fit, walk)
     return moved(fit, walk, FAR, False) or improved(fit, walk, grow) or moved(fit, walk, NEAR, field)
 
 
@@ -107,6 +107,6 @@ def pruned(fit: ScanFit) -> ScanFit:
     for group in np.argsort(fit.noise.determined):
         if fit.noise.free[group] and fit.noise.determined[group] < _PAYS:
             fewer = fit.under(fit.noise.scaled(fit.noise.scales * (np.arange(len(fit.noise.scales)) != group)))
-            if fewer.split.cost + fewer.noise.price < fit.split.cost + fit.noise.price + fit.model_error:
+            if fewer.split.cost + fewer.noise.price < fit.split.cost + fit.noise.price + Fit((fit,)).model_error:
                 fit = fewer
     return fit

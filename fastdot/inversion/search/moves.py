@@ -112,7 +112,7 @@ def on_other_data(fit: ScanFit, scan: Scan) -> ScanFit:
     return fit.under(fit.noise.about(linear, fit.noise.scales))
 
 
-def held(fit: ScanFit, rng: np.random.Generator, tolerance: float) -> ScanFit:
+def held(fit: ScanFit, rng: np.random.Generator, precision: float) -> ScanFit:
     """With the model at the background's estimate, and only the instrument's nuisances left to move."""
     scan, old, noise = fit.scan, fit.linear, fit.noise
     if np.array_equal(fit.estimate.background, old.place.background):
@@ -122,7 +122,7 @@ def held(fit: ScanFit, rng: np.random.Generator, tolerance: float) -> ScanFit:
     models = models_at(scan, place, old.models.basis(elsewhere=True))
     linear = Linear(scan, place, fit.shape, old.wanted & instrument, models, old.instrument)
     fit = ScanFit(noise.about(linear, noise.scales * instrument), models.at(fit.shape))
-    return extended(fit, rng, tolerance) if models.order and fit.point.change.sites.size else fit
+    return extended(fit, rng, precision) if models.order and fit.point.change.sites.size else fit
 
 
 def _screened(fit: ScanFit, linear: Linear, point: Point, moves: int) -> ScanFit:
