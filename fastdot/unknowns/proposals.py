@@ -72,8 +72,18 @@ def bumps(level_set: LevelSet, placed: Placement) -> tuple[np.ndarray, np.ndarra
 
 
 def simpler(level_set: LevelSet, placed: Placement) -> Iterator[Shape]:
-    """The shape without each connected part, the smallest first; and with each two pieces that touch as one."""
-    shape = placed.shape
+    """The shape without each connected part, the smallest first; and with each two pieces that touch as one.
+
+    Where pieces overlap they mix, and those that stay keep the values of the mixture.
+    """
+    shape, total = placed.shape, np.maximum(placed.weights.sum(axis=0), 1e-300)
+
+    def mixed(values: np.ndarray) -> np.ndarray:
+        changes = placed.shares * (values @ placed.weights / total - values[:, None])
+        return np.asarray(values + changes.sum(axis=1) / (placed.shares.sum(axis=1) + 1e-9))
+
+    if level_set.fitted:
+        shape = replace(shape, mua=mixed(shape.mua), musp=None if shape.musp is None else mixed(shape.musp))
     for members in _parts(level_set, placed):
         yield shape.owned(np.where(members, -1, shape.owners))
     sizes = placed.shares.sum(axis=1)

@@ -146,4 +146,7 @@ def _still_doubted(ladder: Ladder, fit: ScanFit) -> bool:
     level = ladder.job.problem
     if diagnose.geometry_doubts(level.medium, level.data.probe):
         return bool(fit.linear.place.background.any())
-    return bool(diagnose.doubts(level.medium, level.data, level.reference, fit.point.response.values))
+    values = fit.point.response.values
+    if fit.linear.place.shifts.any():  # or shifts would make up for swapped optodes
+        values = FullModel(fit.models.full.system, fit.scan.probe).solve(fit.point.change)[0]
+    return bool(diagnose.doubts(level.medium, level.data, level.reference, values))

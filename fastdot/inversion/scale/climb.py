@@ -50,7 +50,7 @@ class Progress:
 
 
 class Climb:
-    """The wavelengths' ladders, climbed together. A fit that is `astray` is not grown any further."""
+    """The wavelengths' ladders, climbed together. A fit that is `astray` is not grown, and has a quarter of the rounds."""
 
     def __init__(self, ladders: Sequence[Ladder], astray: Callable[[Ladder, ScanFit], object]) -> None:
         self.ladders, self.job, self._astray = ladders, ladders[0].job, astray
@@ -70,7 +70,8 @@ class Climb:
         if job.chooses and not job.from_data:
             plain = self._rungs(0, plain=True)
             scans = self._scans(plain)
-            fit = converged(tuned(loop.started(scans, list(map(Place.first, scans)), shapes, walk)), walk, -np.inf)
+            fit = loop.started(scans, list(map(Place.first, scans)), shapes, walk)
+            fit = converged(tuned(reliable(fit, walk)), walk, bouts=1)
             if self._content(fit):
                 return replace(progress, fit=fit, rungs=plain)
         if job.mua_inside is None and job.method == "adaptive":  # the paper's edge would fade into a haze
@@ -83,7 +84,8 @@ class Climb:
     def next_round(self, progress: Progress) -> Progress | None:
         """None once the last level's fit is at rest."""
         walk = self.walk(progress.round, progress.level)
-        if not progress.spent and (better := loop.next_round(progress.fit, walk, grow=self._may_grow(progress))):
+        over = progress.spent or (4 * progress.rounds >= ROUNDS and all(map(self._astray, self.ladders, progress.fit.scans)))
+        if not over and (better := loop.next_round(progress.fit, walk, grow=self._may_grow(progress))):
             return replace(progress, fit=better, rounds=progress.rounds + 1)
         return (
             self._afresh(progress, walk)

@@ -4,13 +4,12 @@ that are there already and the nuisances have done what they can."""
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from fastdot.inversion.search.balls import Balls
-from fastdot.inversion.search.descent import tuned
+from fastdot.inversion.search.descent import Walk, converged, tuned
 from fastdot.inversion.search.fit import MARGIN, Fit, ScanFit
 from fastdot.inversion.search.groups import FIELD
 from fastdot.unknowns import proposals
@@ -19,9 +18,10 @@ from fastdot.unknowns.shape import Shape
 
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
-_FAR_MORE = 1.25
+_FAR_LESS = 0.5  # in the logarithm of the variance
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
+_DAMPING = 0.02  # of what is not noise: what a step of length 1 in the shape's own parameters must gain
 _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
 
 
@@ -34,11 +34,18 @@ class Candidate(NamedTuple):
     margins: float
 
 
-def richer(fit: Fit) -> list[Candidate]:
-    if "shape" not in fit.scan.unknown or len(fit.shape.functions) >= _FUNCTIONS:
-        return []
+def ranked(fit: Fit, walk: Walk, *, grow: bool) -> Iterator[Candidate]:
+    """In the order of their promise. While the fit still descends, only those that promise more than its pace."""
+    grow = grow and "shape" in fit.scan.unknown and len(fit.shape.functions) < _FUNCTIONS
+    yield from _first_balls(fit, walk) if grow else ()
+    offers = [*(_richer(fit) if grow else ()), *(() if fit.pace else simpler(fit))]
+    yield from sorted((one for one in offers if not fit.pace or one.promise > fit.pace), key=lambda one: -one.promise)
+
+
+def _richer(fit: Fit) -> list[Candidate]:
     stiff = fit.each(partial(_stiffer, share=_STIFFER))
-    return [*_first_ball(fit), *_new_balls(stiff), *_new_bumps(stiff), *_scattering(fit), *_apart(fit)]
+    balls = [] if fit.empty and stiff is fit else _new_balls(stiff)  # or they were the first
+    return [*balls, *_new_bumps(stiff), *_scattering(fit), *_apart(fit)]
 
 
 def simpler(fit: Fit) -> Iterator[Candidate]:
@@ -58,21 +65,31 @@ def _stiffer(fit: ScanFit, share: float) -> ScanFit:
     return fit if np.array_equal(scales, fit.noise.scales) else fit.under(fit.noise.scaled(scales))
 
 
-def _first_ball(fit: Fit) -> Iterator[Candidate]:
-    """With no field at all. What even a stiff one leaves of a large piece does not show where that lies."""
-    if fit.empty and (bare := fit.each(partial(_stiffer, share=0.0))) is not fit:
-        for candidate in islice(_new_balls(tuned(bare)), 1):
-            yield candidate._replace(promise=np.inf)
+def _first_balls(fit: Fit, walk: Walk) -> Iterator[Candidate]:
+    """Fitted with no field at all, since what even a stiff one leaves of a large piece does not show where that lies.
+    Two take the place of one only if they leave far less."""
+    if not fit.empty:
+        return
+    best, bare = None, tuned(fit.each(partial(_stiffer, share=0.0)))
+    for _, _, shapes, margins in _new_balls(bare):
+        rival = best.score - _FAR_LESS * fit.count if best else np.inf
+        if (trial := converged(bare.at(shapes), walk, rival)).score < rival:
+            best, count = trial, margins
+    if best:
+        start = tuned(best.each(lambda each: each.under(each.noise.scaled(each.noise.revived()))))
+        yield Candidate(np.inf, start, [each.shape for each in best.scans], count)
 
 
 def _new_balls(fit: Fit) -> Iterator[Candidate]:
-    """The best ball, however little it promises, unless the model's error could give that. If a first one fails, the
+    """The best ball, however little it promises, unless the model's error could give that. For a start also the
     best two: one alone may settle between two pieces, or leave the field to stand in for the other."""
     balls, kinds = Balls.of(fit), [1] * (fit.shape.musp is None) + [2] * ("scattering" in fit.scan.unknown)
     one, two = (max((balls.best(count, k) for k in kinds), key=lambda choice: choice.promise) for count in (1, 2))
     if one.promise + MARGIN < fit.model_error / 4:
         return
-    for choice in [one] + [two] * bool(fit.empty and two.promise > _FAR_MORE * one.promise + fit.margin):
+    left = max(fit.structure - one.promise, 0)
+    both = fit.empty and fit.scan.mua_inside is None and two.promise - one.promise > fit.margin + left / 3
+    for choice in [one, two][: 1 + both]:
         shapes = [each.shape for each in fit.scans]
         if choice.amounts.shape[-1] > 1:
             shapes = [each.point.level_set.scattering(each.point.placed) for each in fit.scans]
@@ -119,7 +136,7 @@ def _new_bumps(fit: Fit) -> Iterator[Candidate]:
         cross[slots] += own
         hessian += new
         gradient += heights @ point.derivatives[0].gradient(each.pulls)
-    through = np.linalg.solve(fit.hessian + np.diag(fit.tolerance / 10 / fit.steps**2), cross)
+    through = np.linalg.solve(fit.hessian + np.diag((fit.precision + _DAMPING * fit.structure) / fit.steps**2), cross)
     hessian, gradient = hessian - cross.T @ through, gradient - fit.gradient @ through
     picks, promises = list[int](), [0.0]
     for _ in range(min(len(fit.shape.functions) + 3, _AT_ONCE)):

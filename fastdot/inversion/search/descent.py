@@ -11,6 +11,8 @@ from fastdot.inversion.comparison import logarithm, quotient, squared_norm
 from fastdot.inversion.search.fit import Fit, ScanFit
 
 _BOUTS, _STEPS = 25, 4  # at most; and the steps of a bout, after which the model is checked and the noise tuned
+# Of what is not noise, a bout must gain so much: while a richer shape may be the shorter way, and at the end.
+HASTY, PATIENT = 0.2, 0.01
 _WIDEST = 4.0  # the trust region: a longer step moves a function far beyond its own size
 _TUNINGS = 4
 _EXTENSIONS = 5  # in one check: at most, unless it takes more to span the optodes
@@ -27,40 +29,45 @@ class Walk:
     enough: Callable[[Fit], bool] = lambda _: False
 
 
-def converged(fit: Fit, walk: Walk, rival: float = np.inf, bouts: int = _BOUTS) -> Fit:
-    """Bouts of steps, until they gain little or cannot reach the rival's score."""
+def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HASTY, bouts: int = _BOUTS) -> Fit:
+    """Bouts of steps, until they gain little or cannot reach the rival's score. The pace is 0 if it came to rest."""
     fit = reliable(fit, walk)
     before = fit.deviance
     for _ in range(bouts):
         start, rested = fit, False
         for _ in range(_STEPS):
-            if walk.enough(fit) or not (further := step(fit, walk)):
+            if walk.enough(fit) or not (further := step(fit, walk, haste)):
                 rested = True
                 break
             fit = further
         fit = tuned(reliable(fit, walk) if fit is not start else fit)
-        pace, before = before - fit.deviance, fit.deviance
-        settled = pace < fit.tolerance or (rested and (fit.empty or fit.promise < fit.tolerance))
+        pace, before, least = before - fit.deviance, fit.deviance, _least(fit, haste)
+        settled = pace < least or (rested and (fit.empty or fit.promise < least))
         if settled or walk.enough(fit) or fit.score - 4 * pace > rival:
-            return replace(fit, pace=0.0, radius=max(fit.radius, 0.1))
-    return replace(fit, pace=pace)
+            pace = least if least > 2 * _least(fit, PATIENT) and not fit.empty else 0.0
+            break
+    return replace(fit, pace=pace, radius=max(fit.radius, 0.1))
 
 
-def step(fit: Fit, walk: Walk) -> Fit | None:
+def step(fit: Fit, walk: Walk, haste: float = 0.0) -> Fit | None:
     """One step of TREGS, if any promises enough."""
     costly = fit.scans[0].models.costly
     advance = partial(tregs.leap, fit.trial, fit.foreseen) if costly else partial(tregs.advance, fit.trial)
-    if fit.empty or not (move := advance(fit, fit.radius, fit.tolerance / 4)):
+    if fit.empty or not (move := advance(fit, fit.radius, _least(fit, haste) / 4)):
         return None
     walk.record(move.point)
     return replace(move.point, radius=min(move.radius, _WIDEST))
+
+
+def _least(fit: Fit, haste: float) -> float:
+    return fit.precision + haste * fit.structure
 
 
 def tuned(fit: Fit) -> Fit:
     """With the noise moved towards its most likely, while that gains."""
     for _ in range(_TUNINGS):
         fit, before = fit.each(ScanFit.tuned), fit.deviance
-        if abs(before - fit.deviance) < fit.tolerance / 2:
+        if abs(before - fit.deviance) < _least(fit, PATIENT) / 2:
             break
     return fit
 
@@ -119,7 +126,7 @@ def _first_basis(fit: Fit, rng: np.random.Generator) -> Fit:
     """The paper's recipe: interpolate at the first iterates. They are foreseen, since a sample need not be exact."""
     foresee, samples = fit.foreseen, [[each.point.change for each in fit.scans]]
     while len(samples) < fit.scan.method.samples:
-        if move := tregs.advance(foresee, fit, fit.radius, fit.tolerance):
+        if move := tregs.advance(foresee, fit, fit.radius, _least(fit, PATIENT)):
             fit = replace(move.point, radius=min(move.radius, _WIDEST))
         samples.append([each.point.change for each in fit.scans])
     for each, changes in zip(fit.scans, zip(*samples, strict=True), strict=True):

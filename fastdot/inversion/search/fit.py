@@ -24,7 +24,6 @@ MARGIN = 12.0  # in −2 ln evidence, that a richer shape must gain
 _MODEL_ERROR = 0.003  # of the pieces' signal: what no grid gets right, and so no detail should chase
 _DETAIL = 0.01  # of the cost: but what gains more is no detail
 _PRECISION = 5e-4  # of the cost, among many values
-_HASTE = 0.2  # of what is not noise: while much of that is left, a richer shape is the shorter way
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +126,7 @@ class ScanFit:
         spare = max(1 - noise.determined.sum() / max(len(self.split.errors), 1), 0.1)
         counted = scan.errors.used & ~noise.outlying & (self.point.response.values != 0)
         variance = scan.errors.estimate(self.errors, scan.neighbours, signal, counted, spare, scan.shape_only)
-        return self.under(noise.tuned(self.split, variance, signal))
+        return self.under(noise.tuned(self.split, variance, signal, self.errors))
 
     @cached_property
     def outlying(self) -> np.ndarray:
@@ -280,10 +279,9 @@ class Fit:
         """A gain under this could not sway a choice."""
         return max(MARGIN / 6, _PRECISION * self.count)
 
-    @cached_property
-    def tolerance(self) -> float:
-        """A gain under this is not worth more steps."""
-        return self.precision + _HASTE * sum(each.structure for each in self.scans)
+    @property
+    def structure(self) -> float:
+        return sum(each.structure for each in self.scans)
 
     @property
     def bulk_covariances(self) -> list[np.ndarray]:

@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 
 from fastdot.inversion.search import candidates
-from fastdot.inversion.search.descent import Walk, converged, current, is_resolved, tuned
+from fastdot.inversion.search.descent import HASTY, PATIENT, Walk, converged, current, is_resolved, reliable, tuned
 from fastdot.inversion.search.fit import Fit, ScanFit
-from fastdot.inversion.search.groups import kinds_in, priors
+from fastdot.inversion.search.groups import priors
 from fastdot.inversion.search.linear import Place
 from fastdot.inversion.search.moves import FAR, NEAR, first_fit, fit_at, relinearized, updated
 from fastdot.inversion.search.scan import Scan
@@ -23,7 +23,8 @@ from fastdot.unknowns.shape import Shape
 
 logger = logging.getLogger(__name__)
 
-_HOPELESS = 30.0  # margins: a simpler shape that a whole Gauss–Newton step leaves so far behind is not tried
+# A simpler shape is not tried if so many times the gain of a Gauss–Newton step leaves it so many margins behind.
+_HOPE, _HOPELESS = 1.3, 30.0
 _PAYS = 50.0  # coefficients: a group of which the data fix so many is not tried for removal
 
 
@@ -43,26 +44,20 @@ def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -
 def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
     """The first candidate with more evidence, in the order of their promise."""
     grow = grow and all(is_resolved(each, walk.rng) for each in fit.scans)
-    offers = [*(candidates.richer(fit) if grow else ()), *(() if fit.pace else candidates.simpler(fit))]
-    for promise, start, shapes, margins in sorted(offers, key=lambda candidate: -candidate.promise):
-        if fit.pace > max(promise, 0):  # more steps gain more
-            break
+    for promise, start, shapes, margins in candidates.ranked(fit, walk, grow=grow):
         trial, lead = replace(start.at(shapes), radius=1.0), margins * fit.margin
         if margins <= 0 and _is_hopeless(trial, fit):
             continue
-        if any(
-            kinds_in(new.noise.scales) != kinds_in(old.noise.scales)
-            for new, old in zip(trial.scans, fit.scans, strict=True)
-        ):
-            trial = tuned(converged(trial, walk).each(lambda each: each.under(each.noise.scaled(each.noise.revived()))))
-        trial = converged(trial, walk, fit.score - lead)
+        trial = converged(trial, walk, fit.score - lead, haste=HASTY if margins > 0 else PATIENT)
+        if 0 <= trial.score - (fit.score - lead) < 2 * fit.margin:  # the fit has shed its idle groups already
+            trial = trial.each(pruned)
         fit = fit.each(current)  # on the same reduced basis
         logger.debug("promise %.0f: %s, against %.1f less %.1f", promise, trial, fit.score, lead)
         if trial.score < fit.score - lead:
             if len(trial.shape.mua) == len(fit.shape.mua) or fit.scan.shape_only:
                 return trial
             return _rested(trial.each(lambda each: relinearized(each, 0, field=False)), walk)
-    return converged(fit, walk, bouts=2) if fit.pace else None
+    return converged(fit, walk, haste=PATIENT, bouts=2) if fit.pace else None
 
 
 def moved(fit: Fit, walk: Walk, near: float, field: bool) -> Fit | None:
@@ -83,19 +78,19 @@ def plainer(fit: Fit, scans: Sequence[Scan], walk: Walk) -> Fit | None:
     trial = fit.of(map(plain, fit.scans, scans))
     if _is_hopeless(trial, fit):
         return None
-    trial = converged(trial, walk, fit.score + fit.margin)
+    trial = converged(trial, walk, fit.score + fit.margin, haste=PATIENT)
     logger.debug("with no nuisances: %s, against %.1f", trial, fit.score)
     return trial if trial.score < fit.score + fit.margin else None
 
 
 def _is_hopeless(simpler: Fit, fit: Fit) -> bool:
-    return simpler.cost - simpler.promise > fit.cost + _HOPELESS * fit.margin
+    return simpler.cost - _HOPE * simpler.promise > fit.cost + _HOPELESS * fit.margin
 
 
 def _rested(fit: Fit, walk: Walk) -> Fit:
     if fit.scan.shape_only:  # a round is what an interruption loses, and from a given start the way is long
-        return converged(tuned(fit), walk, bouts=1)
-    fit = converged(tuned(fit), walk)
+        return converged(tuned(reliable(fit, walk)), walk, bouts=1)
+    fit = converged(tuned(reliable(fit, walk)), walk)
     if (fewer := fit.each(pruned)) is not fit:
         fit = converged(fewer, walk)
     logger.debug("at rest: %s", fit)

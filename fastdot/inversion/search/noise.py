@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from fastdot.inversion.comparison import as_complex
-from fastdot.inversion.search.groups import COMMON, EACH, GROUPS, priors
+from fastdot.inversion.search.groups import COMMON, EACH, FIELD, GROUPS, priors
 from fastdot.inversion.search.linear import Linear
 from fastdot.inversion.search.marginal import Design, Marginal, Split
-from fastdot.inversion.search.variance import Variance
+from fastdot.inversion.search.variance import TAIL, Variance
 
 _SCALES = 2.0  # the prior's width for the logarithm of a group's scale
+_LOCAL = 6.0  # for each band of a field: tissue is expected to be heterogeneous, but a change from a reference local
 _FADED = 0.5  # of one coefficient: a shrinking group of which the data fix less leaves the factor
 _REWEIGHTED = 0.1  # the RMS change of the variances' logarithms up to which the weights stay as they are
 # The Hessian needs so many pairs a frequency, and so many for each nuisance, which take more of few rows than of all.
@@ -168,17 +169,18 @@ class Noise:
         """Its share of −2 ln evidence: the covariance's log determinant, and Laplace's term for each free scale."""
         own = -2 * np.log(self.weighting.design.weights / self.size).sum() + self.marginal.log_determinant
         pooled = self.linear.scan.errors.pooled(self.weights, self.linear.scan.shape_only)
-        return float(own + pooled + np.log1p(2 * _SCALES**2 * self.determined[self.free]).sum())
+        odds = _LOCAL * np.count_nonzero(self.scales[FIELD]) * self.linear.scan.referenced
+        return float(own + pooled + odds + np.log1p(2 * _SCALES**2 * self.determined[self.free]).sum())
 
-    def tuned(self, split: Split, variance: Variance, signal: np.ndarray) -> "Noise":
+    def tuned(self, split: Split, variance: Variance, signal: np.ndarray, errors: np.ndarray) -> "Noise":
         """With this variance, and after one step of MacKay's rule: a scale's square is its coefficients' sum of
         squares over the number that the data fix."""
         best = self.scales * np.sqrt(self._summed(split.shared**2, split.gains**2) / np.maximum(self.determined, 1e-12))
         best = np.minimum(best, priors(self.linear.scan)[1]) * ((self.determined > _FADED) | (best > self.scales))
         scales, old = np.where(self.free, best, self.scales), self.weighting.weights
-        weights = _weights(self.linear, variance, signal) * (old > 0)
+        weights = _weights(self.linear, variance, signal, errors) * (old > 0)
         change = np.log(old[old > 0] / weights[old > 0]) if old.any() else np.zeros(1)
-        if 2 * change.std() < _REWEIGHTED:
+        if 2 * change.std() < _REWEIGHTED and np.ptp(change) < 1:
             return replace(self, size=float(np.exp(change.mean())), variance=variance).scaled(scales)
         weighting = Weighting(self.linear, weights, scales > 0, signal)
         return replace(self, weighting=weighting, scales=scales, size=1.0, variance=variance)
@@ -199,8 +201,9 @@ class Noise:
         return np.bincount(groups, values, len(GROUPS))
 
 
-def _weights(linear: Linear, variance: Variance, signal: np.ndarray) -> np.ndarray:
+def _weights(linear: Linear, variance: Variance, signal: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
     """A variance is that of a complex error, which two real parts share above 0 MHz."""
     scan = linear.scan
     lit = scan.errors.used & (linear.models.full.background() != 0)
-    return np.asarray(lit * np.sqrt((1 + scan.modulated) / scan.errors.variances(variance, signal)))
+    variances = np.maximum(scan.errors.variances(variance, signal), np.square(abs(errors) / TAIL))
+    return np.asarray(lit * np.sqrt((1 + scan.modulated) / variances))

@@ -11,6 +11,7 @@ from fastdot.problem import Measurements
 _EXACT = 1e-4  # a relative error that no instrument reaches, which stands in for a sigma that is not given
 _DARK = 1 / 3  # a value whose sigma and floor are above this share of it has no logarithm worth fitting
 _ALL_NOISE = 0.8  # the mean square of a logarithm's error grows little beyond this, once a value is all noise
+TAIL = 4.0  # standard deviations, beyond which a value's own variance grows with its error
 _WHITE = 0.4  # of the errors' squares
 _LEAST_SHARE = 0.1  # of the median variance: without a sigma, no value is trusted far more than most are
 _MOST_SIGNAL = 0.03  # of the pieces' signal: given more, a piece could excuse whatever it fails to explain
@@ -101,6 +102,6 @@ def _likeliest(squares: np.ndarray, given: np.ndarray, terms: np.ndarray) -> np.
     for _ in range(_ITERATIONS):
         totals = given + sizes @ terms
         pulls = terms / totals * (totals < 2 * _ALL_NOISE)
-        sizes *= (pulls @ (squares / totals)) / np.maximum(pulls.sum(axis=1), 1e-300)
+        sizes *= (pulls @ np.minimum(squares / totals, TAIL**2)) / np.maximum(pulls.sum(axis=1), 1e-300)
         sizes[2] = min(sizes[2], _MOST_SIGNAL**2)
     return sizes
