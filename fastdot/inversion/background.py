@@ -181,7 +181,7 @@ def _account(fit: ScanFit, uncertainty: np.ndarray) -> str:
         gains = "a gain and a phase for each optode"
     else:
         gains = "one gain and phase for all optodes, which are taken to be calibrated alike"
-    return (
-        f"Fitted {count} values{aside}{',' * bool(aside)} with {gains}. "
-        f"Their scatter leaves mua uncertain by {uncertainty[0]:.1%} and musp by {uncertainty[1]:.1%}."
-    )
+    scatter = f"Their scatter leaves mua uncertain by {uncertainty[0]:.1%} and musp by {uncertainty[1]:.1%}."
+    if len(fit.split.errors) - noise.determined.sum() < 1:
+        scatter = "No value is to spare, so nothing shows how far mua and musp may be off."
+    return f"Fitted {count} values{aside}{',' * bool(aside)} with {gains}. {scatter}"

@@ -22,6 +22,7 @@ _FAR_LESS = 0.5  # in the logarithm of the variance
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _DAMPING = 0.02  # of what is not noise: what a step of length 1 in the shape's own parameters must gain
+_BLANK = np.full(2, 0.02)  # in ln μa and ln μs′: what differs less from the background is no piece
 _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
 
 
@@ -52,6 +53,9 @@ def simpler(fit: Fit) -> Iterator[Candidate]:
     """Without a part, with two pieces as one, or with the background's D in the pieces."""
     if not len(fit.shape.mua):
         return
+    blank = np.all([each.point.level_set.within(each.shape, _BLANK) for each in fit.scans], axis=0)
+    if blank.any():  # it can only serve to thin another piece, where the two overlap
+        yield Candidate(np.inf, fit, [each.shape.without(blank) for each in fit.scans], -np.inf)
     each = (proposals.simpler(each.point.level_set, each.point.placed) for each in fit.scans)
     for shapes in zip(*each, strict=True):
         yield Candidate(_SIMPLER * fit.margin, fit, list(shapes), -0.5)

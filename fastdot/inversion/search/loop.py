@@ -46,7 +46,7 @@ def improved(fit: Fit, walk: Walk, grow: bool) -> Fit | None:
     grow = grow and all(is_resolved(each, walk.rng) for each in fit.scans)
     for promise, start, shapes, margins in candidates.ranked(fit, walk, grow=grow):
         trial, lead = replace(start.at(shapes), radius=1.0), margins * fit.margin
-        if margins <= 0 and _is_hopeless(trial, fit):
+        if -np.inf < margins <= 0 and _is_hopeless(trial, fit):
             continue
         trial = converged(trial, walk, fit.score - lead, haste=HASTY if margins > 0 else PATIENT)
         if 0 <= trial.score - (fit.score - lead) < 2 * fit.margin:  # the fit has shed its idle groups already
