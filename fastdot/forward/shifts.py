@@ -28,7 +28,7 @@ def shifted(operator: Operator, probe: Probe, shifts: np.ndarray) -> Probe:
     points = optodes.to_surface(operator, start + np.einsum("od,odx->ox", shifts, tangents))[0]
     now, normals = optodes.depths(operator, points)
     points += np.maximum(now - depths, 0)[:, None] * normals
-    sources, detectors = np.split(np.where(shifts.any(axis=1)[:, None], points, given), [len(probe.sources)])
+    sources, detectors = np.split(np.where(shifts.any(axis=1, keepdims=True), points, given), [len(probe.sources)])
     return replace(probe, sources=sources, detectors=detectors)
 
 

@@ -16,8 +16,8 @@ from fastdot.inversion.scale.levels import Level
 from fastdot.inversion.search.groups import BULK, GROUPS
 from fastdot.problem import Measurements, Probe
 
-# Of each value, beyond its sigma. An instrument whose optodes each have one gain is explained to less than this. One with
-# a gain for each pair, as with a fibre switch and attenuators, is not, and its reference tells nothing of the bulk.
+# Of each value, beyond its sigma. An instrument whose optodes each have one gain is explained to less than this.
+# One with a gain for each pair, as with a fibre switch and attenuators, is not, and tells nothing of the bulk.
 _EXPLAINED = 0.05
 
 

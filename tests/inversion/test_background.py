@@ -94,6 +94,20 @@ def test_pairs_at_one_distance_keep_the_guess_and_say_so():
     assert (fit.mua, fit.musp) == pytest.approx((DISC.mua, DISC.musp))
 
 
+def test_a_single_curve_tells_both_by_its_shape():
+    times, ends = np.arange(0, 8, 0.01), rim(30, 8)[:2]
+    truth = fd.Medium(GRID, TRUTH["mua"], TRUTH["musp"], region=DISC.region)
+    fit = fd.fit_background(DISC, fd.simulate_curves(truth, ends[:1], ends[1:], times, accuracy=0.01))
+    assert_found(fit)
+    assert "one gain for each curve" in fit.message
+
+
+def test_two_values_say_what_they_assume_of_the_gains():
+    probe, values = disc_scan(100)
+    fit = fd.fit_background(DISC, fd.Measurements(probe.subset([0], [1, 2]), values[:, 1:3, :1]))
+    assert "calibrated alike" in fit.message and "No value is to spare" in fit.message
+
+
 def test_a_phase_of_the_wrong_sign_is_no_success_and_is_named():
     probe, values = disc_scan(100)
     fit = fd.fit_background(DISC, fd.Measurements(probe, values.conj()))

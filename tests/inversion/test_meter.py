@@ -1,7 +1,8 @@
 """What a watcher hears of the solves, and of the time that is left."""
 
+import numpy as np
 import pytest
-from scenes import strip
+from scenes import scene, strip
 
 import fastdot as fd
 from fastdot.forward.solves import Block
@@ -35,6 +36,15 @@ def test_the_count_goes_on_over_several_wavelengths():
     counts = [work.solves for work in heard]
     assert counts == sorted(counts)
     assert counts[-1] == sum(each.cost.large_solves + each.cost.background_solves for each in results.values())
+
+
+def test_a_fit_that_is_done_again_on_the_whole_grid_counts_both():
+    grid, across, works, steps = fd.Grid((120, 50), 2.0), np.linspace(100, 140, 8), [], []
+    probe = fd.Probe([(x, 0) for x in across], [(x + 2.5, 0) for x in across], [100, 200])
+    data = scene(fd.Medium(grid, 0.004, 0.7), probe).data(0.005)
+    result = fd.invert(fd.Medium(grid, 0.02, 1.5), data, watch=works.append, progress=steps.append)
+    assert result.cost.large_solves + result.cost.background_solves == works[-1].solves
+    assert result.history == tuple(steps)
 
 
 def test_the_first_basis_is_known_to_come(monkeypatch):

@@ -55,10 +55,20 @@ def test_the_intervals_hold_the_truth_and_allow_for_errors_that_the_wavelengths_
 def test_the_images_are_those_of_unmix_and_a_known_amount_may_be_an_image(tumours):
     results = tumours[0][0]
     images, water = results.images(water=WATER), np.full((30, 18), WATER)
-    assert (images["hbt"][2, 2], images["saturation"][2, 2]) == pytest.approx((20, 0.75), rel=0.02)  # fitted to the reference
+    assert (images["hbt"][2, 2], images["saturation"][2, 2]) == pytest.approx(
+        (20, 0.75), rel=0.02
+    )  # fitted to the reference
     assert results.amounts(water=water) == results.amounts(water=WATER)
     labels = [axes.get_ylabel() for axes in results.plot(("hbo", "hbr", "water")).axes]
     assert {"total haemoglobin (µM)", "oxygen saturation", "share of water"} <= set(labels)
+
+
+def test_the_results_are_stored_with_their_intervals(tumours, tmp_path):
+    (results := tumours[0][0]).save(tmp_path / "all.npz")
+    again = fd.load(tmp_path / "all.npz")
+    assert isinstance(again, fd.SpectralResults) and list(again) == list(results)
+    assert again.amounts(water=WATER) == results.amounts(water=WATER)
+    assert all(again[nm].pieces() == results[nm].pieces() and again[nm].bulk == results[nm].bulk for nm in results)
 
 
 def test_a_piece_may_be_darker_lighter_or_unseen_and_the_probes_may_differ():

@@ -115,3 +115,9 @@ def test_no_background_makes_a_success_of_a_mistake(name, sigma):
 def test_a_wrong_choice_of_unknowns_is_refused(unknown):
     with pytest.raises(fd.InputError, match="unknown"):
         fd.invert(CASE.medium, DATA, unknown=unknown)
+
+
+def test_a_voxel_image_reaches_the_noise_level_at_a_contrast_of_three():
+    fine, case = strip((24, 17, 7), spacing=0.75), strip((24, 17, 7))
+    result = fd.invert(case.medium, fine.data(0.01), unknown=["uneven"])
+    assert result.success and case.truth.ravel()[np.argmax(result.mua)] and result.mua.max() > 0.02

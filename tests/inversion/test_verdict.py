@@ -46,6 +46,16 @@ def test_an_estimated_misfit_lies_within_its_uncertainty_of_the_true_one():
     assert abs(result.misfit - true_misfit(case.medium, case.data(), result)) < 4 * result.misfit_uncertainty + 1e-3
 
 
+def test_among_few_values_a_misfit_that_noise_often_gives_is_a_success():
+    case = strip(optodes=4, frequencies=[0])
+    signs = np.where(np.random.default_rng(0).random((1, 4, 4)) < 0.5, 1, -1)
+    results = [
+        fd.invert(case.medium, fd.Measurements(case.scan.probe, values, 0.01 * abs(case.scan.values)), unknown=["bulk"])
+        for values in (case.scan.values * (1 + size * signs) for size in (0.0135, 0.03))
+    ]
+    assert results[0].misfit > 1.1 and [result.success for result in results] == [True, False]
+
+
 def test_a_sigma_ten_times_too_small_is_named():
     result = fd.invert(CASE.medium, fd.Measurements(DATA.probe, DATA.values, DATA.sigma / 10))
     assert not result.success and "too small" in result.message

@@ -8,8 +8,8 @@ from fastdot.unknowns.levelset import CONTRASTS
 
 # At their widest from 600 to 1000 nm, in 1/mm. A first guess outside them is the user's word, up to a factor.
 _RANGES, _BEYOND_THE_GUESS = {"mua": (5e-4, 0.1), "musp": (0.15, 4.0)}, 2.0
-# The RMS of a logarithm. Fat and gland in equal parts give about 0.3, and fat over muscle about 0.8. A voxel image holds
-# the pieces too.
+# The RMS of a logarithm. Fat and gland in equal parts give about 0.3, and fat over muscle about 0.8. A voxel image
+# holds the pieces too.
 _UNEVENNESS, _WIDEST = 0.35, 1.2
 _MOST_PIECES = 1 / 3  # of the tissue: beyond it, the pieces stand in for the background
 

@@ -66,8 +66,8 @@ def failure(outcome: Outcome) -> str | None:
     job, fit, (misfit, _, gap) = outcome.job, outcome.fit, outcome.check
     size, has_sigma, advice = outcome.size(misfit), job.problem.has_sigma, _advice(job)
     if outcome.implausible:
-        left = " What is left is not noise." * (not outcome.only_noise)
-        return f"No tissue explains the data: at a misfit of {size}, {outcome.implausible}.{left} {advice}"
+        told = " What is left is not noise." * (not outcome.only_noise)
+        return f"No tissue explains the data: at a misfit of {size}, {outcome.implausible}.{told} {advice}"
     if outcome.doubted:
         return f"The fit has a misfit of {size}, but the data seem to hold a mistake."
     if has_sigma and misfit <= noise_level(len(fit.split.errors)):

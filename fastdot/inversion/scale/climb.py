@@ -50,7 +50,7 @@ class Progress:
 
 
 class Climb:
-    """The wavelengths' ladders, climbed together. A fit that is `astray` is not grown, and has a quarter of the rounds."""
+    """The wavelengths' ladders, climbed together. A fit that is `astray` does not grow, and has fewer rounds."""
 
     def __init__(self, ladders: Sequence[Ladder], astray: Callable[[Ladder, ScanFit], object]) -> None:
         self.ladders, self.job, self._astray = ladders, ladders[0].job, astray
@@ -84,7 +84,9 @@ class Climb:
     def next_round(self, progress: Progress) -> Progress | None:
         """None once the last level's fit is at rest."""
         walk = self.walk(progress.round, progress.level)
-        over = progress.spent or (4 * progress.rounds >= ROUNDS and all(map(self._astray, self.ladders, progress.fit.scans)))
+        over = progress.spent or (
+            4 * progress.rounds >= ROUNDS and all(map(self._astray, self.ladders, progress.fit.scans))
+        )
         if not over and (better := loop.next_round(progress.fit, walk, grow=self._may_grow(progress))):
             return replace(progress, fit=better, rounds=progress.rounds + 1)
         return (

@@ -27,8 +27,11 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Balls:
-    """At some voxels, for amounts in units of the `priors`: the cost's hessian[scan, column, column] and
-    its gradient[scan, column], whose columns run over the properties and within each over the voxels. `signs` is that of the given contrast at [scan, voxel], or 0."""
+    """At some voxels, for amounts in units of the `priors`: the cost's hessian[scan, column, column] and its
+    gradient[scan, column]. Columns run over the properties, and within each over the voxels.
+
+    `signs` is that of the given contrast at [scan, voxel], or 0.
+    """
 
     voxels: np.ndarray
     hessian: np.ndarray
@@ -48,7 +51,7 @@ class Balls:
         sites = sites[:, ~np.isin(sites[0], placed.voxels[placed.share > 0.5])]
         priors = proposals.volume_of(_RADIUS, grid.ndim) * np.array(CONTRASTS[: 1 + scatters])
         if not sites.size:
-            return cls(sites[0], *np.zeros((3, 0)), priors)
+            return cls(sites[0], np.zeros((1, 0, 0)), np.zeros((1, 0)), np.zeros((1, 0)), priors)
         mixings = [_mixing(each, sites, priors) for each in fit.scans]
         gradients, matches = [], 0.0
         for each, mixing in zip(fit.scans, mixings, strict=True):
@@ -69,7 +72,8 @@ class Balls:
             )
             for e in fit.scans
         ]
-        return cls(sites[0, best], *map(np.array, zip(*terms, strict=True)), np.array(signs), priors)
+        hessians, slopes = map(np.array, zip(*terms, strict=True))
+        return cls(sites[0, best], hessians, slopes, np.array(signs), priors)
 
     def best(self, count: int, properties: int) -> Choice:
         """So many together, with μa alone or with μs′ too."""

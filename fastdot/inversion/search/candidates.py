@@ -53,7 +53,7 @@ def simpler(fit: Fit) -> Iterator[Candidate]:
     """Without a part, with two pieces as one, or with the background's D in the pieces."""
     if not len(fit.shape.mua):
         return
-    blank = np.all([each.point.level_set.within(each.shape, _BLANK) for each in fit.scans], axis=0)
+    blank = np.all([_blank(each) for each in fit.scans], axis=0)
     if blank.any():  # it can only serve to thin another piece, where the two overlap
         yield Candidate(np.inf, fit, [each.shape.without(blank) for each in fit.scans], -np.inf)
     each = (proposals.simpler(each.point.level_set, each.point.placed) for each in fit.scans)
@@ -61,6 +61,13 @@ def simpler(fit: Fit) -> Iterator[Candidate]:
         yield Candidate(_SIMPLER * fit.margin, fit, list(shapes), -0.5)
     if fit.scan.chooses and fit.shape.musp is not None:
         yield Candidate(_SIMPLER * fit.margin, fit, [replace(each.shape, musp=None) for each in fit.scans], 0.0)
+
+
+def _blank(fit: ScanFit) -> np.ndarray:
+    """The pieces that do not differ from the bulk's estimate."""
+    shape, step = fit.shape, (fit.estimate.background - fit.linear.place.background)[:, 0] * (not fit.scan.relative)
+    musp = None if shape.musp is None else shape.musp / np.exp(step[1])
+    return fit.point.level_set.within(replace(shape, mua=shape.mua / np.exp(step[0]), musp=musp), _BLANK)
 
 
 def _stiffer(fit: ScanFit, share: float) -> ScanFit:
@@ -150,7 +157,9 @@ def _new_bumps(fit: Fit) -> Iterator[Candidate]:
         picks, promises, column = [*picks, best], [*promises, gains[best]], hessian[best] / hessian[best, best]
         gradient, hessian = gradient - column * gradient[best], hessian - np.outer(column, hessian[best])
     if picks:
-        yield Candidate(sum(promises), fit, [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans], 1.0)
+        yield Candidate(
+            sum(promises), fit, [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans], 1.0
+        )
 
 
 def _scattering(fit: Fit) -> Iterator[Candidate]:

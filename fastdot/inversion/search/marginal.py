@@ -47,7 +47,7 @@ class Design:
             self.cross = np.dstack([self.cross, (self.sparse @ self.scattered).toarray().reshape(planes, size, extra)])
 
     def products(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shared columns' and the gains' inner products with others, as [shared, other] and [plane, gain, other]."""
+        """The shared columns' and the gains' products with others, as [shared, other] and [plane, gain, other]."""
         runs = chunks(len(columns), _ROWS) if self.dense.shape[1] * columns.shape[1] > _ROWS else [slice(None)]
         (dense,) = thread_sum(lambda run: [self.dense[run].T @ columns[run]], runs)
         shared = np.vstack([dense, self.scattered.T @ columns]) if self.scattered.shape[1] else dense

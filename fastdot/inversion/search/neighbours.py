@@ -39,7 +39,9 @@ class Neighbours:
         k, d, s = np.unravel_index(places, errors.shape)
         if self.detectors.size:
             return np.asarray((errors[k, d, s] - errors[k, self.detectors[d, 0], s]) / np.sqrt(2))
-        return np.asarray((errors[k, d, s] - errors[k, d, self.sources[s, 0]]) / np.sqrt(2) if self.sources.size else errors[k, d, s])
+        return np.asarray(
+            (errors[k, d, s] - errors[k, d, self.sources[s, 0]]) / np.sqrt(2) if self.sources.size else errors[k, d, s]
+        )
 
     def outlying(self, sizes: np.ndarray, relative: np.ndarray, used: np.ndarray, has_sigma: bool) -> np.ndarray:
         """The residuals whose size is far above the rest, and shared by no neighbouring optode."""

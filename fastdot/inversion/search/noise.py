@@ -205,5 +205,5 @@ def _weights(linear: Linear, variance: Variance, signal: np.ndarray, errors: np.
     """A variance is that of a complex error, which two real parts share above 0 MHz."""
     scan = linear.scan
     lit = scan.errors.used & (linear.models.full.background() != 0)
-    variances = np.maximum(scan.errors.variances(variance, signal), np.square(abs(errors) / TAIL))
+    variances = np.maximum(scan.errors.variances(variance, signal), np.square(np.abs(errors) / TAIL))
     return np.asarray(lit * np.sqrt((1 + scan.modulated) / variances))

@@ -68,7 +68,13 @@ class Errors:
         return float(self._missing * np.mean(ratios - np.log(ratios) - 1))
 
     def estimate(
-        self, errors: np.ndarray, neighbours: Neighbours, signal: np.ndarray, counted: np.ndarray, spare: float, trusted: bool
+        self,
+        errors: np.ndarray,
+        neighbours: Neighbours,
+        signal: np.ndarray,
+        counted: np.ndarray,
+        spare: float,
+        trusted: bool,
     ) -> Variance:
         """The most likely terms for these errors of ln(value), of whose squares the fit has left a `spare` share.
 
