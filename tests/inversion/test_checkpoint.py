@@ -77,7 +77,7 @@ def test_a_run_in_uneven_tissue_that_is_broken_in_every_round_ends_as_an_unbroke
     for stop in sorted({step.round for step in unbroken.history})[1:]:
         with pytest.raises(KeyboardInterrupt):
             run(path, progress=partial(interrupt, stop=stop), **options)
-        kinds.add(np.count_nonzero(storage.read(path).fields["scales"]))
+        kinds.add(storage.read(path).fields["scales"].tobytes())
     assert len(kinds) > 1
     np.testing.assert_allclose(run(path, **options).parameters, unbroken.parameters, rtol=1e-6)
 

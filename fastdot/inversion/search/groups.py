@@ -33,8 +33,9 @@ GROUPS = (
     Group("common phase", "gains", 10.0),
     Group("pair's gain", "pairs", 10.0),
     Group("position", "positions", 0.3, 3.0),
+    Group("spot", "model", 0.03, 0.3),  # mm²: an optode may be a little wider or narrower than its model
     Group("near pairs", "model", 0.01, 0.1),  # where diffusion fails, and the skin shows
-    Group("grid", "model", 0.3, 1.0),  # in shares of the grid's error
+    Group("grid", "model", 0.5),  # in shares of the grid's error
 )
 INDEX = {group.name: index for index, group in enumerate(GROUPS)}
 BULK = np.array([INDEX["mua"], INDEX["musp"]])
@@ -49,6 +50,7 @@ def priors(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """Each group's first scale, which is 0 if the scan has no such nuisance, and its largest."""
     kinds = {*scan.unknown, "model" * (not scan.shape_only), "pairs" * scan.pair_gains}
     usual, most = np.array([(group.usual * (group.kind in kinds), group.most) for group in GROUPS]).T
+    usual[INDEX["spot"]] *= "positions" in scan.unknown and not scan.referenced
     if "shape" not in scan.unknown:
         most[FIELD] *= _IMAGE
     if scan.referenced:  # the grid's error cancels, and the bulk need not have changed

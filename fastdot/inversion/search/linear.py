@@ -58,13 +58,26 @@ class Instrument:
 
     @cached_property
     def slopes(self) -> sparse.csr_array:
-        """∂ ln Ψ by the shifts. A value moves with its own source and its own detector alone."""
-        slopes = as_parts(shifts.derivatives(self._model[0], self.scan.probe, self.place.shifts))
-        _, _, detectors, sources, _, count = slopes.shape
+        """∂ ln Ψ by the shifts."""
+        return self._by_optode(self._slopes)
+
+    @cached_property
+    def spreads(self) -> sparse.csr_array:
+        """Nearly ∂ ln Ψ by half the variance of each optode's spot, along each direction."""
+        return self._by_optode(self._slopes**2)
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        return shifts.derivatives(self._model[0], self.scan.probe, self.place.shifts)
+
+    def _by_optode(self, values: np.ndarray) -> sparse.csr_array:
+        """A value moves with its own source and its own detector alone."""
+        parts = as_parts(values)
+        _, _, detectors, sources, _, count = parts.shape
         optodes = np.stack(np.broadcast_arrays(np.arange(sources), sources + np.arange(detectors)[:, None]), axis=-1)
-        columns = np.broadcast_to(optodes[..., None] * count + np.arange(count), slopes.shape).ravel()
-        starts = np.arange(0, slopes.size + 1, 2 * count)
-        return sparse.csr_array((slopes.ravel(), columns, starts), (len(starts) - 1, self.place.shifts.size))
+        columns = np.broadcast_to(optodes[..., None] * count + np.arange(count), parts.shape).ravel()
+        starts = np.arange(0, parts.size + 1, 2 * count)
+        return sparse.csr_array((parts.ravel(), columns, starts), (len(starts) - 1, self.place.shifts.size))
 
     @cached_property
     def _model(self) -> tuple[FullModel, Probe]:
@@ -111,11 +124,13 @@ class Linear:
 
     @cached_property
     def sparse(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """The same for the shifts, and for the pairs' own gains."""
+        """The same for the optodes' shifts and spots, and for the pairs' own gains."""
         frequencies, pairs = self.scan.probe.shape[0], self.scan.errors.used[0].size
         blocks = {INDEX["position"]: sparse.csr_array((2 * frequencies * pairs, 0))}
         if self.instrument and self.wanted[INDEX["position"]]:
             blocks[INDEX["position"]] = self.instrument.slopes
+        if self.instrument and self.wanted[INDEX["spot"]]:
+            blocks[INDEX["spot"]] = self.instrument.spreads
         if self.scan.pair_gains:
             blocks[INDEX["pair's gain"]] = sparse.kron(np.tile([[1], [0]], (frequencies, 1)), sparse.eye_array(pairs))
         owners = np.repeat(list(blocks), [block.shape[1] for block in blocks.values()])

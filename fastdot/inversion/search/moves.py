@@ -37,11 +37,12 @@ def bulk_fit(scan: Scan, place: Place, shape: Shape, scales: np.ndarray, walk: W
 
 
 def completed(fit: ScanFit, scales: np.ndarray) -> ScanFit:
-    """With the grid's error taken off, and with the other groups that have these scales."""
+    """With the grid's error taken off, and with the other groups that have these scales. They may explain what
+    seemed to be outliers."""
     scan, place, noise = fit.scan, fit.linear.place, fit.noise
     linear = Linear(scan, place, fit.shape, scales > 0, fit.models, Instrument(scan, place))
     scales = np.where(noise.scales > 0, noise.scales, scales)
-    return fit.under(Noise.of(linear, scales, noise.variance, abs(fit.point.signal), noise.outlying, 0))
+    return fit.under(Noise.of(linear, scales, noise.variance, abs(fit.point.signal), np.zeros_like(noise.outlying), 0))
 
 
 def settled(fit: ScanFit, walk: Walk, near: float) -> ScanFit:

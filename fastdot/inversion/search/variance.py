@@ -15,7 +15,7 @@ TAIL = 4.0  # standard deviations, beyond which a value's own variance grows wit
 _WHITE = 0.4  # of the errors' squares
 _LEAST_SHARE = 0.1  # of the median variance: without a sigma, no value is trusted far more than most are
 _MOST_SIGNAL = 0.03  # of the pieces' signal: given more, a piece could excuse whatever it fails to explain
-_NEAR, _NEAREST = 10.0, 3.0  # mm
+_NEAR, _NEAREST, _MOST_NEAR = 10.0, 3.0, 0.1  # mm, mm, and of a value at that first distance
 # Fewer values than this cannot tell their own noise from a poor shape. So where nothing but a shape is fitted, a given
 # sigma makes them up to so many.
 _ENOUGH = 1000
@@ -109,5 +109,5 @@ def _likeliest(squares: np.ndarray, given: np.ndarray, terms: np.ndarray) -> np.
         totals = given + sizes @ terms
         pulls = terms / totals * (totals < 2 * _ALL_NOISE)
         sizes *= (pulls @ np.minimum(squares / totals, TAIL**2)) / np.maximum(pulls.sum(axis=1), 1e-300)
-        sizes[2] = min(sizes[2], _MOST_SIGNAL**2)
+        sizes[2:] = np.minimum(sizes[2:], (_MOST_SIGNAL**2, _MOST_NEAR**2))
     return sizes
