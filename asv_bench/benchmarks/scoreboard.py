@@ -36,11 +36,12 @@ def judged(scan):
 class _Scans(_Board):
     params = ["share solved", "median Dice", "share of intervals that hold", "median high/low", "median PyAMG solves"]
 
-    def scored(self, turns, **options):
+    def scored(self, turns, by_turns=False, **options):
         warm_up()
         cases = sized([(name, FIRST_SEED + k) for name in SCANS for k in turns], [(SCANS[4], FIRST_SEED)])
         solved, overlaps, times, intervals = zip(
-            *(judged(tissue_scan(n, seed=s, **options)) for n, s in cases), strict=True
+            *(judged(tissue_scan(n, seed=s, **{"reflection": by_turns and bool(s % 2)} | options)) for n, s in cases),
+            strict=True,
         )
         holds, widths = np.concatenate([each for each in intervals if each]).T
         unit = pyamg_seconds(*yardstick(sized(32, 16))[:2])
@@ -56,6 +57,43 @@ class Transmission(_Scans):
 class Reflection(_Scans):
     def setup_cache(self):
         return self.scored(seeds(3, 1), reflection=True)
+
+
+class Misplaced(_Scans):
+    """Every optode is 1 mm off in each direction. The odd seeds are in reflection."""
+
+    def setup_cache(self):
+        return self.scored(seeds(4, 2), misplaced=1.0, by_turns=True)
+
+
+class HandHeld(_Board):
+    """9 + 14 optodes that are 1 mm off, a bulk that is guessed 30% off, and for the odd seeds a reference."""
+
+    params = ["share with one piece within 1.5 mm", "share of mua's intervals that hold"]
+
+    def setup_cache(self):
+        hazards, rows = peer("hazards"), []
+        for seed in sized(seeds(20, 6), [0]):
+            rng = np.random.default_rng([seed, 5])
+            bulk, centre = (1 + 0.3 * rng.choice([-1, 1], 2)) * (0.01, 1), (*rng.uniform(-6, 6, 2), 12)
+            options = {"bulk": bulk, "reference": [None, "tissue"][seed % 2], "finer": sized(1.5, 1)}
+            case = hazards.patient(hazards.hand_held(), seed, ["misplaced"], lesion=(*centre, 7.5), **options)
+            pieces = (result := case.inverted()).pieces()
+            near = [np.linalg.norm(np.subtract(piece.centroid, centre)) < 1.5 for piece in pieces]
+            holds = [low < case.mua < high for low, high in (piece.intervals["mua"] for piece in pieces)]
+            rows.append((result.success and near == [True], any(holds)))
+        return dict(zip(self.params, np.mean(rows, axis=0), strict=True))
+
+
+class Hazards(_Board):
+    """Empty scans in 2D and 3D with any mix of uneven tissue, misplaced optodes, skin, a wrong index and no sigma."""
+
+    params = ["share with a piece", "share of successes"]
+
+    def setup_cache(self):
+        results = [peer("hazards").empty(FIRST_SEED + k).inverted() for k in sized(seeds(200, 30), [1])]
+        rows = [(bool(result.pieces()), result.success) for result in results]
+        return dict(zip(self.params, np.mean(rows, axis=0), strict=True))
 
 
 class Empty(_Board):

@@ -140,7 +140,10 @@ def _draw_slice(
 def shade_unseen(axes: Axes, scene: Scene, plane: list[int], cut: tuple) -> None:
     """There the image shows the first guess, or what the fit carried over from nearer the optodes."""
     if (detours := scene.detours(cut)) is not None and (unseen := (detours > FADINGS) & scene.tissue[cut]).any():
-        edges = [scene.origin[axis] + scene.spacing[axis] * np.arange(count + 1) for axis, count in zip(plane, unseen.shape, strict=True)]
+        edges = [
+            scene.origin[axis] + scene.spacing[axis] * np.arange(count + 1)
+            for axis, count in zip(plane, unseen.shape, strict=True)
+        ]
         veil = np.ma.masked_array(unseen, ~unseen, dtype=float).T
         axes.pcolormesh(*edges, veil, cmap=ListedColormap([VEIL]), label=UNSEEN, rasterized=True)
 

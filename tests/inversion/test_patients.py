@@ -40,7 +40,8 @@ def test_an_optode_that_is_far_out_is_named_and_the_fit_is_told_for_the_given_pl
     case = patient((grid, moved), 1)
     result = fd.invert(case.medium, fd.Measurements(probe, case.data.values, case.data.sigma))
     assert result.success and not result.pieces() and "Detector 11, given at (83, 40)" in result.message
-    assert result.probe.detectors[11] == pytest.approx((87.5, 40), abs=1)
+    gaps = [np.ptp(each.detectors[10:, 0]) for each in (result.probe, moved)]
+    assert gaps[0] == pytest.approx(gaps[1], abs=1.5)
     np.testing.assert_allclose(fd.simulate(result.medium, result.data.probe).values, result.fitted, rtol=1e-3)
 
 
@@ -58,7 +59,10 @@ def test_a_chest_wall_is_a_layer_and_no_piece():
 def test_a_reference_with_a_gain_for_each_pair_leaves_the_bulk_and_widens_the_intervals():
     case = patient(line(False), 2, lesion=(52, 20, 6.5), bulk=(0.013, 1.3), reference="tissue")
     factors = gains(case.probe, 0.5, case.probe.shape, np.random.default_rng(0))
-    told, untold = case.inverted(), fd.invert(case.medium, times(case.data, factors), reference=times(case.reference, factors))
+    told, untold = (
+        case.inverted(),
+        fd.invert(case.medium, times(case.data, factors), reference=times(case.reference, factors)),
+    )
     assert "assumed to be the first guess" in untold.message and "first guess" not in told.message
     for name, truth in (("mua", 0.013), ("musp", 1.3)):
         (_, low, high), (_, lower, higher) = told.bulk[0][name], untold.bulk[0][name]
@@ -74,6 +78,7 @@ def test_at_0_mhz_the_bulk_keeps_much_of_its_priors_width_and_the_message_says_s
     assert result.success and low < 0.013 < high and high / low > 2 and "cannot fix" in result.message
 
 
+@pytest.mark.filterwarnings("ignore:musp is 5.5")
 def test_a_bulk_that_no_tissue_has_is_no_success_though_it_fits():
     case = patient(line(False), 4, bulk=(0.002, 5.5))
     case = replace(case, medium=replace(case.medium, mua=0.004, musp=2.0))

@@ -220,7 +220,10 @@ def _curvature(fit: ScanFit, baseline: np.ndarray) -> np.ndarray:
     if not own.size:
         return fit.curvature
     design, count = fit.noise.weighting.sample[1], fit.rows.shape[1]
-    columns = [as_parts(_nudged(fit, k) - fit.point.signal).ravel()[design.rows] * design.weights / _NUDGE for k in own.tolist()]
+    columns = [
+        as_parts(_nudged(fit, k) - fit.point.signal).ravel()[design.rows] * design.weights / _NUDGE
+        for k in own.tolist()
+    ]
     both = fit.noise.curvature(np.column_stack([fit.rows, *columns]))
     at = own * (len(baseline) // 2)
     inner = both[count:, count:] + np.linalg.inv(baseline[np.ix_(at, at)] + 1e-12 * np.eye(len(at)))

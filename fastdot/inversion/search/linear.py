@@ -54,7 +54,9 @@ class Instrument:
     @cached_property
     def grid_error(self) -> np.ndarray:
         scan, (full, probe) = self.scan, self._model
-        return np.asarray(np.nan_to_num(error_of(full.system, probe, np.asarray(scan.errors.used.any(axis=0)))) + scan.finer)
+        return np.asarray(
+            np.nan_to_num(error_of(full.system, probe, np.asarray(scan.errors.used.any(axis=0)))) + scan.finer
+        )
 
     @cached_property
     def slopes(self) -> sparse.csr_array:
