@@ -243,3 +243,17 @@ def test_a_picture_that_cannot_be_rendered_leaves_the_old_file(tmp_path):
     with pytest.raises(ValueError, match="nonsense"):
         storage.write_figure(figure, path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("image.png", "old")]
+
+
+@pytest.mark.parametrize("reflection", [False, True])
+def test_in_reflection_depth_runs_downward_and_what_light_hardly_reaches_is_shaded(reflection):
+    grid, across = fd.Grid((50, 25), 2.0), np.linspace(35, 65, 5)
+    probe = fd.Probe([(x, 0) for x in across], [(x + 3, 0 if reflection else 50) for x in across], 100)
+    values = np.ones(probe.shape)
+    changes = {"data": fd.Measurements(probe, values), "fitted": values, "ignored": values == 0}
+    axes = result_of(grid, ball(grid, (50, 10), 5), medium=fd.Medium(grid, 0.01, 1.0), **changes).plot().axes[0]
+    veils = [each.get_array() for each in axes.collections if each.get_label() == "not seen by the probe"]
+    assert axes.yaxis_inverted() == reflection and len(veils) == reflection
+    for veil in veils:
+        shaded = ~veil.mask.reshape(25, 50)
+        assert shaded[15:].all() and shaded[:, :8].all() and not shaded[:6, 18:32].any()
