@@ -24,6 +24,7 @@ QUANTITIES = {
     "musp": (r"reduced scattering $\mu_s'$ (1/mm)", "cividis"),
 }
 WIDEST_SCALE = 100  # the highest value over the lowest: a clear piece must not flatten all else
+UNIFORM = {"mua": 1e-3, "musp": 0.05}  # where a piece holds D, its μs′ is lower by a few percent, which means nothing
 SHAPE_COLOURS = ListedColormap(["0.85", "0.45"])
 # Light lines with a dark edge show on either end of the colour map.
 EDGE = [withStroke(linewidth=2.4, foreground="black")]
@@ -110,7 +111,8 @@ def _colours(images: list[np.ndarray], quantity: str) -> ScalarMappable:
     values = np.concatenate(images or [np.zeros(1)])
     high = np.nanmax(values) or 0.01
     low = max(np.nanmin(values), high / WIDEST_SCALE)
-    scale = LogNorm(low / 1.5, 1.5 * high) if high - low <= 1e-3 * high else LogNorm(low, high)
+    flat = high - low <= UNIFORM[quantity] * high
+    scale = LogNorm(low / 1.5, 1.5 * high) if flat else LogNorm(low, high)
     return ScalarMappable(scale, QUANTITIES[quantity][1])
 
 

@@ -84,8 +84,9 @@ class Climb:
     def next_round(self, progress: Progress) -> Progress | None:
         """None once the last level's fit is at rest."""
         walk = self.walk(progress.round, progress.level)
+        patience = 1 if progress.fit.scan.shape_only else ROUNDS // 4  # nuisances may yet bring it back
         over = progress.spent or (
-            4 * progress.rounds >= ROUNDS and all(map(self._astray, self.ladders, progress.fit.scans))
+            progress.rounds >= patience and all(map(self._astray, self.ladders, progress.fit.scans))
         )
         if not over and (better := loop.next_round(progress.fit, walk, grow=self._may_grow(progress))):
             return replace(progress, fit=better, rounds=progress.rounds + 1)
