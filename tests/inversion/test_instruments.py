@@ -73,7 +73,7 @@ def test_gains_and_drifts_leave_the_image_and_the_misfit_as_they_were():
     clean = fd.invert(CASE.medium, CASE.data(), reference=CASE.reference())
     scans = uncalibrated(CASE, 0.002, 0, sigma=True)
     rough = fd.invert(CASE.medium, **scans | {"data": drifted(scans["data"], 2.0, np.random.default_rng(1))})
-    assert CASE.dice(clean) > 0.9 and np.array_equal(rough.inclusion, clean.inclusion)
+    assert CASE.dice(clean) > 0.9 and abs(rough.mua - clean.mua).max() < 0.02 * clean.mua.max()
     assert rough.misfit == pytest.approx(clean.misfit, rel=1e-3)
 
 

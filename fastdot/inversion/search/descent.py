@@ -50,10 +50,10 @@ def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HAS
 
 
 def step(fit: Fit, walk: Walk, haste: float = 0.0) -> Fit | None:
-    """One step of TREGS, if any promises enough."""
+    """One step of TREGS, if any promises enough. Near the end that is little, so that the path leaves no mark."""
     costly = fit.scans[0].models.costly
     advance = partial(tregs.leap, fit.trial, fit.foreseen) if costly else partial(tregs.advance, fit.trial)
-    if fit.empty or not (move := advance(fit, fit.radius, _least(fit, haste) / 4)):
+    if fit.empty or not (move := advance(fit, fit.radius, fit.precision / 20 + haste * fit.structure / 4)):
         return None
     walk.record(move.point)
     return replace(move.point, radius=min(move.radius, _WIDEST))
