@@ -194,7 +194,8 @@ def test_a_result_of_version_1_is_summarized_and_drawn_without_what_it_lacks(fas
 
 
 def test_the_pieces_are_written_as_a_table(fastdot, scan, unrendered):
-    assert fastdot(f"invert {scan} --out found")[0] == 0
+    edited(scan, "", "")
+    assert fastdot("invert case.toml --out found")[0] == 0
     row, (piece,) = np.genfromtxt("found/pieces.csv", delimiter=",", names=True), fd.load("found/result.npz").pieces()
     found = [float(row[name]) for name in ("x_mm", "mua_per_mm", "mua_low_per_mm", "mua_high_per_mm")]
     assert found == pytest.approx([piece.centroid[0], piece.mua, *piece.intervals["mua"]], rel=1e-5)

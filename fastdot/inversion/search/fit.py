@@ -137,7 +137,7 @@ class ScanFit:
             values = values * np.exp(robust_gains(logarithm(target / np.where(values == 0, target, values)), lit))
         errors = abs(self.comparison.errors(values))
         relative = errors if self.scan.referenced else abs(values - target) / np.maximum(abs(values), 1e-300)
-        used = known.used if known.has_sigma else lit
+        used = known.used if known.has_sigma else lit | self.noise.outlying
         return self.scan.neighbours.outlying(known.comparison.weights * errors, relative, used, known.has_sigma)
 
 

@@ -34,8 +34,8 @@ def started(scans: Sequence[Scan], places: Sequence[Place], shapes: Sequence[Sha
 
 def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -> Fit | None:
     """A better fit, or None at the end. The field moves last: until a piece is there, it stands in for one."""
-    if walk.enough(fit):
-        return None
+    if walk.enough(fit):  # unless that is owed to values which an earlier shape missed, and which were set aside
+        return moved(fit, walk, FAR, False) if any(each.noise.outlying.any() for each in fit.scans) else None
     if np.isinf(fit.pace):
         return _rested(fit, walk)
     return moved(fit, walk, FAR, False) or improved(fit, walk, grow) or moved(fit, walk, NEAR, field)
