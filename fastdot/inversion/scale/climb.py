@@ -6,6 +6,7 @@ an unbroken one.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from fastdot.inversion.search.scan import Scan
 from fastdot.unknowns.shape import Shape
 
 ROUNDS = 60  # on one level: several times what any fit that succeeds has taken
+_AT_REST = 0.05  # of the cost: what a step may still promise when a shape that grew from the data stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Climb:
             for ladder, each in zip(self.ladders, fit.scans, strict=True):
                 ladder.ledger.record(round, level, each.misfit, len(fit.shape.functions), each.models.order)
 
-        return Walk(np.random.default_rng([self.job.seed, round]), record, self._content)
+        return Walk(np.random.default_rng([self.job.seed, round]), record, partial(self._content, level=level))
 
     def started(self, shapes: Sequence[Shape], bulks: Sequence[np.ndarray] = (), round: int = 0) -> Progress:
         """From these shapes, and these coefficients of the bulk. A given start may need no nuisance and no search."""
@@ -117,7 +119,7 @@ class Climb:
         fit = replace(fit.of(map(on_other_data, fit.scans, self._scans(rungs))), pace=np.inf)
         return replace(progress, fit=fit, rungs=tuple(rungs), bridges=progress.bridges + 1)
 
-    def _content(self, fit: Fit) -> bool:
+    def _content(self, fit: Fit, level: int = 0) -> bool:
         """The paper's stop: the noise level, with nothing unknown but the shape, from a given start or with a given μa.
 
         Growing from the data it must also leave no more than a grid would, since a faint piece hardly shows in the
@@ -126,7 +128,10 @@ class Climb:
         job, scans = self.job, fit.scans
         if not fit.scan.shape_only or any(each.above_noise or not each.scan.errors.has_sigma for each in scans):
             return False
-        return not job.from_data or (job.mua_inside is not None and all(e.structure < e.model_error for e in scans))
+        if not job.from_data:
+            return True
+        sharp = job.mua_inside is not None and all(each.structure < each.model_error for each in scans)
+        return sharp and (level > 0 or fit.promise < _AT_REST * fit.count)
 
     def _may_grow(self, progress: Progress) -> bool:
         """Shapes are found on the first level. Later they grow only to reach the noise level."""

@@ -13,6 +13,7 @@ from fastdot.inversion.search.fit import Fit, ScanFit
 _BOUTS, _STEPS = 25, 4  # at most; and the steps of a bout, after which the model is checked and the noise tuned
 # Of what is not noise, a bout must gain so much: while a richer shape may be the shorter way, and at the end.
 HASTY, PATIENT = 0.2, 0.01
+_FINER = 0.8  # of the precision less, for a fit that has no rival: so the path to it leaves no mark
 _WIDEST = 4.0  # the trust region: a longer step moves a function far beyond its own size
 _TUNINGS = 4
 _EXTENSIONS = 5  # in one check: at most, unless it takes more to span the optodes
@@ -32,11 +33,11 @@ class Walk:
 def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HASTY, bouts: int = _BOUTS) -> Fit:
     """Bouts of steps, until they gain little or cannot reach the rival's score. The pace is 0 if it came to rest."""
     fit = reliable(fit, walk)
-    before = fit.deviance
+    before, fine = fit.deviance, _FINER * np.isinf(rival)
     for _ in range(bouts):
         start, rested = fit, False
         for _ in range(_STEPS):
-            if walk.enough(fit) or not (further := step(fit, walk, haste)):
+            if walk.enough(fit) or not (further := step(fit, walk, (_least(fit, haste) - fine * fit.precision) / 4)):
                 rested = True
                 break
             fit = further
@@ -49,11 +50,11 @@ def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HAS
     return replace(fit, pace=pace, radius=max(fit.radius, 0.1))
 
 
-def step(fit: Fit, walk: Walk, haste: float = 0.0) -> Fit | None:
-    """One step of TREGS, if any promises enough. Near the end that is little, so that the path leaves no mark."""
+def step(fit: Fit, walk: Walk, least: float = 1.0) -> Fit | None:
+    """One step of TREGS, if any promises to gain so much."""
     costly = fit.scans[0].models.costly
     advance = partial(tregs.leap, fit.trial, fit.foreseen) if costly else partial(tregs.advance, fit.trial)
-    if fit.empty or not (move := advance(fit, fit.radius, fit.precision / 20 + haste * fit.structure / 4)):
+    if fit.empty or not (move := advance(fit, fit.radius, least)):
         return None
     walk.record(move.point)
     return replace(move.point, radius=min(move.radius, _WIDEST))
