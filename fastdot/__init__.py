@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from fastdot.inversion.background import Background, fit_background
     from fastdot.inversion.invert import invert
     from fastdot.inversion.least_squares import LeastSquares
-    from fastdot.inversion.result import Result
+    from fastdot.inversion.meter import Work
+    from fastdot.inversion.result import Piece, Result, Step
     from fastdot.inversion.spectral import SpectralResults, invert_spectral
     from fastdot.loading import load
     from fastdot.problem import Curves, Grid, Measurements, Medium, Mesh, Probe, Recording
@@ -39,11 +40,14 @@ __all__ = [
     "Medium",
     "Mesh",
     "Peak",
+    "Piece",
     "Probe",
     "Recording",
     "Result",
     "Series",
     "SpectralResults",
+    "Step",
+    "Work",
     "absorption",
     "assemble",
     "factorized",
@@ -77,6 +81,7 @@ _MODULES = (
     "inversion.background",
     "inversion.invert",
     "inversion.least_squares",
+    "inversion.meter",
     "inversion.result",
     "inversion.spectral",
     "problem",

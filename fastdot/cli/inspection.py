@@ -28,6 +28,9 @@ def inspect(
         if isinstance(stored := fd.load(scan["file"]), fd.Result):
             console.say(summaries.of_result(stored))
             return True
+        if isinstance(stored, fd.SpectralResults):
+            console.say("\n".join(f"At {nm:g} nm: {summaries.of_result(result)}" for nm, result in stored.items()))
+            return True
         if isinstance(stored, fd.Series):
             console.say(f"Images of haemoglobin, which fastdot.load reads, from\n{stored.recording}")
             return True

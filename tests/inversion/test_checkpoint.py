@@ -71,13 +71,13 @@ def test_ctrl_c_loses_only_the_round_that_it_breaks(tmp_path, options):
 
 
 def test_a_run_in_uneven_tissue_that_is_broken_in_every_round_ends_as_an_unbroken_one(tmp_path):
-    case, path, kinds = uneven_strip((24, 17, 7)), tmp_path / "fit.ckpt", set()
+    case, path, kinds = uneven_strip((17, 17, 6), (43, 20, 7)), tmp_path / "fit.ckpt", set()
     options = {"case": case, "data": drifted(case.data(), 0.2, np.random.default_rng(0))}
     unbroken = run(**options)
     for stop in sorted({step.round for step in unbroken.history})[1:]:
         with pytest.raises(KeyboardInterrupt):
             run(path, progress=partial(interrupt, stop=stop), **options)
-        kinds.add(np.count_nonzero(storage.read(path).fields["scales"]))
+        kinds.add(storage.read(path).fields["scales"].tobytes())
     assert len(kinds) > 1
     np.testing.assert_allclose(run(path, **options).parameters, unbroken.parameters, rtol=1e-6)
 

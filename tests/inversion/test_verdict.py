@@ -7,7 +7,8 @@ import pytest
 from scenes import disc, strip, times, true_misfit, without_sigma
 
 import fastdot as fd
-from fastdot.inversion import rivals, rounds
+from fastdot.inversion.scale import climb
+from fastdot.inversion.search import candidates
 from fastdot.studies.phantoms import paper_case
 
 CASE = strip((24, 17, 6))
@@ -45,6 +46,16 @@ def test_an_estimated_misfit_lies_within_its_uncertainty_of_the_true_one():
     assert abs(result.misfit - true_misfit(case.medium, case.data(), result)) < 4 * result.misfit_uncertainty + 1e-3
 
 
+def test_among_few_values_a_misfit_that_noise_often_gives_is_a_success():
+    case = strip(optodes=4, frequencies=[0])
+    signs = np.where(np.random.default_rng(0).random((1, 4, 4)) < 0.5, 1, -1)
+    results = [
+        fd.invert(case.medium, fd.Measurements(case.scan.probe, values, 0.01 * abs(case.scan.values)), unknown=["bulk"])
+        for values in (case.scan.values * (1 + size * signs) for size in (0.0135, 0.03))
+    ]
+    assert results[0].misfit > 1.1 and [result.success for result in results] == [True, False]
+
+
 def test_a_sigma_ten_times_too_small_is_named():
     result = fd.invert(CASE.medium, fd.Measurements(DATA.probe, DATA.values, DATA.sigma / 10))
     assert not result.success and "too small" in result.message
@@ -56,7 +67,7 @@ def test_a_sigma_ten_times_too_small_is_named():
 def test_a_wrong_background_that_may_not_be_fitted_ends_soon_and_is_named(data, factor):
     result = fd.invert(replace(CASE.medium, mua=factor * CASE.medium.mua), data, unknown=["shape"])
     assert not result.success and "background's mua" in result.message
-    assert len(result.history) < rounds.STEPS / 3
+    assert len(result.history) < 200 / 3
 
 
 @pytest.mark.parametrize("gain", [1.2, 1e6])
@@ -81,7 +92,7 @@ def test_an_inclusion_far_below_the_noise_is_not_found():
 def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
     case = strip((17, 17, 5), (43, 20, 7), inside=0.1)
     with monkeypatch.context() as patch:
-        patch.setattr(rounds, "STEPS", 4)
+        patch.setattr(climb, "ROUNDS", 2)
         result = fd.invert(case.medium, case.data(), mua_inside=0.1)
     assert not result.success and "ran out of steps" in result.message
     assert fd.invert(case.medium, case.data(), mua_inside=0.1, start=result.parameters).success
@@ -89,9 +100,10 @@ def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
 
 def test_a_start_that_leads_nowhere_gives_way_to_one_from_the_data_and_says_so(monkeypatch):
     fills_the_box = {"mua_inside": 0.03, "start": [2, 0.1, 0.5, 0.3]}
+    monkeypatch.setattr(candidates, "simpler", lambda _: [])  # or the search would drop that start by itself
     result = fd.invert(CASE.medium, DATA, **fills_the_box)
-    assert result.success and CASE.dice(result) > 0.9 and "started over" in result.message
-    monkeypatch.setattr(rivals, "afresh", lambda *_: None)
+    assert result.success and CASE.dice(result) > 0.9 and result.restarted and "started over" in result.message
+    monkeypatch.setattr(climb.Climb, "_afresh", lambda *_: None)
     assert "started over" not in fd.invert(CASE.medium, DATA, **fills_the_box).message
 
 
@@ -103,7 +115,7 @@ def test_no_success_is_won_by_calling_a_bright_value_wild():
     data = CASE.data(kind="uniform")
     brightest = abs(data.values) == abs(data.values).max()
     result = fd.invert(CASE.medium, fd.Measurements(data.probe, data.values * (1 + 0.03 * brightest), data.sigma))
-    assert not (result.success or result.ignored.any())
+    assert not (result.success or result.ignored[brightest].any())
 
 
 def test_the_fitted_values_are_those_of_simulate():

@@ -1,12 +1,13 @@
 """The results at several wavelengths, and the chromophores that they show."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdot.inversion.posterior import VALUE_ERROR, Part
+from fastdot import storage
 from fastdot.inversion.result import Result
 from fastdot.spectra import Spectra, unmix
 
@@ -30,15 +31,6 @@ class Logs(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
 
-    @classmethod
-    def of(cls, parts: Sequence[Part], slots: Sequence[np.ndarray], covariance: np.ndarray) -> "Logs":
-        """From the piece at each wavelength, and the slots of that wavelength's parameters in the joint covariance."""
-        slopes, swelling = np.zeros((len(parts), len(covariance))), np.array([part.swelling for part in parts])
-        for row, part, at in zip(slopes, parts, slots, strict=True):
-            row[at] = part.slopes
-        floor = np.outer(swelling, swelling) + VALUE_ERROR**2 * np.eye(len(parts))
-        return cls(np.array([np.log(part.core) + part.shift for part in parts]), slopes @ covariance @ slopes.T + floor)
-
 
 class SpectralResults(dict[Any, Result]):
     """A dict of `Result` by wavelength, all with the same pieces in the same order.
@@ -47,13 +39,30 @@ class SpectralResults(dict[Any, Result]):
     µM, and "saturation", which is kept between 0 and 1.
     """
 
-    def __init__(self, results: Mapping[Any, Result], logs: Sequence[Logs]) -> None:
+    def __init__(self, results: Mapping[Any, Result], logs: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
         super().__init__(results)
-        self._logs = tuple(logs)
+        self._logs = tuple(Logs(*each) for each in logs)
 
     @property
     def success(self) -> bool:
         return all(result.success for result in self.values())
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a file that `fastdot.load` reads back."""
+        fields: dict[str, Any] = {"wavelengths": [np.asarray(nm).item() for nm in self]}
+        fields["logs"] = [[part.tolist() for part in logs] for logs in self._logs]
+        fields["version"] = storage.VERSIONS["result"]
+        for index, result in enumerate(self.values()):
+            fields |= {f"{index}.{name}": value for name, value in result.to_fields().items()}
+        storage.write(path, "spectral results", fields)
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "SpectralResults":
+        results = {}
+        for index, nm in enumerate(fields["wavelengths"]):
+            own = {name.partition(".")[2]: value for name, value in fields.items() if name.startswith(f"{index}.")}
+            results[nm] = Result.from_fields(storage.migrated("result", fields["version"], own)[0])
+        return cls(results, [Logs(*map(np.array, logs)) for logs in fields["logs"]])
 
     def images(
         self, solve_for: str | Iterable[str] = ("hbo", "hbr"), *, spectra: Spectra | None = None, **known: ArrayLike
@@ -83,19 +92,19 @@ class SpectralResults(dict[Any, Result]):
         self, solve_for: str | Iterable[str] = ("hbo", "hbr"), *, spectra: Spectra | None = None, **known: ArrayLike
     ) -> "Figure":
         """Total haemoglobin, its saturation and any other chromophore. In 3D, slices through the largest pieces."""
-        from fastdot.plot import Scene, amounts_figure, mark_failure
+        from fastdot.plot import amounts_figure, mark_failure
 
         images, first = self.images(solve_for, spectra=spectra, **known), next(iter(self.values()))
         if "hbt" in images:
             blood = {name: images[name] for name in ("hbt", "saturation")}
             images = blood | {name: image for name, image in images.items() if name not in ("hbo", "hbr")}
-        grid, probes = first.grid, [result.data.probe for result in self.values()]
+        probes = [result.data.probe for result in self.values()]
         sides = ([probe.sources for probe in probes], [probe.detectors for probe in probes])
         sources, detectors = (np.unique(np.concatenate(side), axis=0) for side in sides)
-        setting = first.inclusion, first.tissue, grid.origin, grid.spacing, sources, detectors
-        figure = amounts_figure(
-            Scene(None, *setting, None, first.probability, "shape" in (first.unknown or ())), images
-        )
+        scene = replace(first._scenes(None)[0], mua=None, musp=None, labels=None)
+        if len(sources) + len(detectors) > len(scene.sources) + len(scene.detectors):  # the probes differ
+            scene = replace(scene, sources=sources, detectors=detectors, pairs=None)
+        figure = amounts_figure(scene, images)
         if failed := [f"{nm:g}" for nm, result in self.items() if not result.success]:
             mark_failure(figure, f"The fit failed at {', '.join(failed)} nm.")
         return figure
