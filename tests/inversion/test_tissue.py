@@ -121,3 +121,17 @@ def test_a_voxel_image_reaches_the_noise_level_at_a_contrast_of_three():
     fine, case = strip((24, 17, 7), spacing=0.75), strip((24, 17, 7))
     result = fd.invert(case.medium, fine.data(0.01), unknown=["uneven"])
     assert result.success and case.truth.ravel()[np.argmax(result.mua)] and result.mua.max() > 0.02
+
+
+def test_toasts_noiseless_data_give_voxel_images_of_its_phantom_without_a_sigma(public_data):
+    folder, names = public_data / "toast_formats", ("circle25_32x32.qm", "fmod_cplx_direct.fem", "farg_cplx_direct.fem")
+    scan = fd.io.read_toast(*(folder / name for name in names), frequency_mhz=100)
+    probe, mesh = replace(scan.probe, source_width=2, detector_width=2), fd.io.read_mesh(folder / "ellips_tri10.msh")
+    start = replace(mesh, mua=0.025, musp=2.0, labels=None).medium(0.5)
+    data = fd.Measurements(probe, np.where(probe.distances > 10, scan.values, np.nan))
+    result = fd.invert(start, data, unknown=["uneven", "gains"])
+    for name in ("mua", "musp"):
+        assert (
+            np.corrcoef(getattr(result, name)[start.inside], getattr(mesh.medium(0.5), name)[start.inside])[0, 1] > 0.75
+        )
+    assert result.success

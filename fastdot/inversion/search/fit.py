@@ -21,6 +21,7 @@ NOISE_LEVEL = 1.1  # the paper's stop, in units of sigma
 _AIM = 0.985 * NOISE_LEVEL  # a reduced model's misfit may be this far under the full model's
 
 MARGIN = 12.0  # in −2 ln evidence, that a richer shape must gain
+_SECOND_ORDER = 0.1  # of a value: what the first order misses of a step of length 1 in the background
 _MODEL_ERROR = 0.003  # of the pieces' signal: what no grid gets right, and so no detail should chase
 _DETAIL = 0.01  # of the cost: but what gains more is no detail
 _PRECISION = 5e-4  # of the cost, among many values
@@ -126,6 +127,9 @@ class ScanFit:
         spare = max(1 - noise.determined.sum() / max(len(self.split.errors), 1), 0.1)
         counted = scan.errors.used & ~noise.outlying & (self.point.response.values != 0)
         variance = scan.errors.estimate(self.errors, scan.neighbours, signal, counted, spare, scan.shape_only)
+        if "shape" not in scan.unknown:  # no step may fit the data more closely than its first order holds
+            step = Place(*map(np.subtract, self.estimate, self.linear.place)).length(scan)
+            variance = variance._replace(share=max(variance.share, _SECOND_ORDER * min(step, 1) ** 2))
         return self.under(noise.tuned(self.split, variance, signal, self.errors))
 
     @cached_property

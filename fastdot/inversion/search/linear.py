@@ -27,6 +27,8 @@ from fastdot.unknowns.shape import Shape
 
 COLUMN_BYTES = 56  # of one of the background's modes for one value, with its weighted copies
 
+_MM = 3.0  # the shift of an optode that counts as a distance of 1
+
 
 class Place(NamedTuple):
     """The background's coefficients [μa or μs′, mode], and the optodes' shifts in mm along the surface."""
@@ -37,6 +39,13 @@ class Place(NamedTuple):
     @classmethod
     def first(cls, scan: Scan) -> "Place":
         return cls(np.zeros((2, len(scan.modes))), np.zeros((sum(scan.probe.shape[1:]), scan.medium.grid.ndim - 1)))
+
+    def length(self, scan: Scan) -> float:
+        """As a step, in the logarithms of the background. A field counts by twice its RMS, which its peaks reach."""
+        modes = scan.modes
+        bulk = np.abs(list(modes.bulk_logs(self.background).values())).max(axis=0)
+        spread = np.hypot(modes.unevenness(self.background), modes.layering(self.background))
+        return float(max(np.hypot(bulk, 2 * spread).max(), np.linalg.norm(self.shifts, axis=1).max() / _MM))
 
 
 def models_at(scan: Scan, place: Place, basis: dict[str, np.ndarray] | None = None) -> Models:

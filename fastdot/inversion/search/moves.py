@@ -14,10 +14,9 @@ from fastdot.inversion.search.scan import Scan
 from fastdot.inversion.search.variance import Variance
 from fastdot.unknowns.shape import Shape
 
-# Distances are in the logarithms of the background. A field counts by twice its RMS, which its peaks reach.
+# Distances are in the logarithms of the background.
 NEAR = 0.1  # within this, the first order serves
 FAR = 0.3  # and within this, it serves to find the pieces
-_MM = 3.0  # the shift of an optode that counts as a distance of 1
 _LONGEST, _SHORTER = 0.7, 0.8  # the first move at most, and each against the last: so they end, if they go in a circle
 _FLICKER = 0.02  # of the values may lie so near the noise floor that they come and go
 
@@ -89,16 +88,16 @@ def fit_at(
 
 def distance(fit: ScanFit, *, field: bool) -> float:
     """From the linearization to the estimate."""
-    return _length(fit.scan, _step(fit, field))
+    return _step(fit, field).length(fit.scan)
 
 
 def relinearized(fit: ScanFit, moves: int, *, field: bool, near: float = NEAR) -> ScanFit:
     """After a move towards the estimate, with the pieces as they are now, and with all groups back."""
     scan, old, step, point = fit.scan, fit.linear, _step(fit, field), fit.point
     place, models = old.place, old.models
-    if (length := _length(scan, step)) > near:
+    if (length := step.length(scan)) > near:
         share = min(_reach(max(moves - 1, 0)) / length, 1)
-        shifts = step.shifts * (_length(scan, step._replace(background=0 * step.background)) > NEAR)
+        shifts = step.shifts * (step._replace(background=0 * step.background).length(scan) > NEAR)
         place = Place(place.background + share * step.background, place.shifts + share * shifts)
         models = models_at(scan, place, models.basis(elsewhere=True))
         point = models.at(fit.shape)
@@ -143,15 +142,8 @@ def _step(fit: ScanFit, field: bool) -> Place:
     )
 
 
-def _length(scan: Scan, step: Place) -> float:
-    modes = scan.modes
-    bulk = np.abs(list(modes.bulk_logs(step.background).values())).max(axis=0)
-    spread = np.hypot(modes.unevenness(step.background), modes.layering(step.background))
-    return float(max(np.hypot(bulk, 2 * spread).max(), np.linalg.norm(step.shifts, axis=1).max() / _MM))
-
-
 def _instrument(old: Instrument, place: Place) -> Instrument:
     """The old one serves while the optodes stay, and the bulk is near."""
     step = Place((place.background - old.place.background) * (old.scan.modes.bands < 0), 0 * place.shifts)
-    near = np.array_equal(old.place.shifts, place.shifts) and _length(old.scan, step) <= 2 * NEAR
+    near = np.array_equal(old.place.shifts, place.shifts) and step.length(old.scan) <= 2 * NEAR
     return old if near else Instrument(old.scan, place)
