@@ -32,8 +32,9 @@ class Walk:
 
 def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HASTY, bouts: int = _BOUTS) -> Fit:
     """Bouts of steps, until they gain little or cannot reach the rival's score. The pace is 0 if it came to rest."""
-    fit = reliable(fit, walk)
-    before, fine = fit.deviance, _FINER * np.isinf(rival)
+    fine = _FINER * np.isinf(rival)
+    fit = reliable(fit, walk, fine)
+    before = fit.deviance
     for _ in range(bouts):
         start, rested = fit, False
         for _ in range(_STEPS):
@@ -41,7 +42,7 @@ def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HAS
                 rested = True
                 break
             fit = further
-        fit = tuned(reliable(fit, walk) if fit is not start else fit)
+        fit = tuned(reliable(fit, walk, fine) if fit is not start else fit)
         pace, before, least = before - fit.deviance, fit.deviance, _least(fit, haste)
         settled = pace < least or (rested and (fit.empty or fit.promise < least))
         if settled or walk.enough(fit) or fit.score - 4 * pace > rival:
@@ -73,13 +74,15 @@ def tuned(fit: Fit) -> Fit:
     return fit
 
 
-def reliable(fit: Fit, walk: Walk) -> Fit:
-    """With each reduced model extended until, by fresh solves, its error could not sway a choice."""
+def reliable(fit: Fit, walk: Walk, fine: float = 0.0) -> Fit:
+    """With each reduced model extended until, by fresh solves, its error could not sway a choice. If that is cheap
+    and `fine` is asked for, until it could not move a parameter by more than its own error."""
     if fit.empty or not fit.scans[0].models.reduced:
         return fit
     if fit.scans[0].models.exact:
         fit = _first_basis(fit, walk.rng)
-    return fit.each(partial(extended, rng=walk.rng, precision=fit.precision))
+    precision = fit.precision * (1 if fit.scans[0].models.costly else 1 - fine)
+    return fit.each(partial(extended, rng=walk.rng, precision=precision))
 
 
 def current(fit: ScanFit) -> ScanFit:
