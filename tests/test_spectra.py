@@ -11,11 +11,12 @@ INK = {"ink": ([1100, 600], [0.01, 0.06])}
     ("column", "amount"), list(enumerate([{"hbo": 1e3}, {"hbr": 1e3}, {"water": 1}, {"lipid": 1}]))
 )
 def test_the_table_gives_the_published_spectra_at_every_nm(public_data, column, amount):
-    published = np.loadtxt(public_data / "spectra/excoef.txt", skiprows=8, usecols=range(5))[50:]
-    assert published[[0, -1], 0].tolist() == [650, 1000]
+    published = np.loadtxt(public_data / "spectra/excoef.txt", skiprows=8, usecols=range(5))
+    assert published[[0, -1], 0].tolist() == [600, 1000]
     ours = absorption(published[:, 0], **amount)
     np.testing.assert_allclose(ours[::2], published[::2, 1 + column], rtol=1e-3)
-    np.testing.assert_allclose(ours, published[:, 1 + column], rtol=0.011)
+    np.testing.assert_allclose(ours[50:], published[50:, 1 + column], rtol=0.011)
+    np.testing.assert_allclose(ours[:50], published[:50, 1 + column], rtol=0.016)  # lipid is faint there, and noisy
 
 
 def test_numbers_give_a_number_and_images_an_image():
@@ -56,7 +57,7 @@ def test_a_users_spectra_add_to_the_table_or_replace_a_part():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: absorption(633, hbo=1), "633 nm is outside.*650 to 1000"),
+        (lambda: absorption(532, hbo=1), "532 nm is outside.*600 to 1000"),
         (lambda: absorption(0.83), "Is it in nm"),
         (lambda: absorption(830, water=40), "not in %"),
         (lambda: absorption(830, hbr=[1, -1]), r"hbr\[1\] is -1"),

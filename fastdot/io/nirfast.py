@@ -57,7 +57,7 @@ def read_nirfast(
     detector_numbers, detectors, detector_width = _optodes(detector_file)
     source_numbers, sources, source_width = _optodes(source_file, detectors.shape[1])
     if scan.pairs is None or link_file.exists():
-        pairs, active = _match(path, scan, link_file, _links(link_file, band, len(available)))
+        pairs, active = _match(path, scan, link_file, _links(link_file, chosen, available, scan.pairs is not None))
     else:
         pairs, active = scan.pairs, scan.active
 
@@ -190,8 +190,8 @@ def _optodes(path: Path, ndim: int | None = None) -> tuple[list[float], np.ndarr
     return numbers.tolist(), positions, widths
 
 
-def _links(path: Path, band: int, bands: int) -> list[tuple[Pair, bool]]:
-    """Each pair in the file's order, and whether it is active at this one of the data's wavelengths."""
+def _links(path: Path, nm: float | None, available: list[float], flagged: bool) -> list[tuple[Pair, bool]]:
+    """Each pair in the file's order, and whether it is active at `nm`. Data that are `flagged` say that too."""
     heading, rows = _read_rows(path)
     names = {word.name for word in heading}
     if "source" not in names or not ("active" in names or ("detector" in names and len(heading) == 2)):
@@ -201,10 +201,25 @@ def _links(path: Path, band: int, bands: int) -> list[tuple[Pair, bool]]:
         return [(pair, pair[1] != 0) for pair in listed]
     table = as_matrix(path, rows)
     flags = table[:, 2:]
-    if not flags.size or (flags.shape[1] != bands and np.ptp(flags, axis=1).any()):
-        raise InputError(f"{path} has {flags.shape[1]} active flags a pair, but the data needs {bands or 1}")
-    active = _active(path, rows, flags[:, band if flags.shape[1] == bands else 0])
+    if not flags.size:
+        raise InputError(f"{path} has 0 active flags a pair, but the data needs {len(available) or 1}")
+    own = _flag_column(path, flags.shape[1], nm, available) if np.ptp(flags, axis=1).any() else 0
+    if own is None and not flagged:
+        raise InputError(f"{path} has {flags.shape[1]} active flags a pair, and no .excoef names their wavelengths")
+    active = _active(path, rows, flags.max(axis=1) if own is None else flags[:, own])
     return list(zip(_pairs(path, rows, table), active.tolist(), strict=True))
+
+
+def _flag_column(link_file: Path, count: int, nm: float | None, available: list[float]) -> int | None:
+    """The flags follow the mesh's wavelengths, which its .excoef lists. Data may have any of them, in any order."""
+    listed, spectra = available if available == sorted(available) else [], link_file.with_suffix(".excoef")
+    if nm is not None and spectra.exists():
+        rows = split_titles(spectra, read_text(spectra))[1]
+        if len(rows) == count:
+            listed = as_vector(spectra, [Row(line, cells[:1]) for line, cells in rows]).tolist()
+    if nm is None or len(listed) != count:
+        return None
+    return listed.index(choose_wavelength(spectra, listed, nm) or nm)
 
 
 def _match(

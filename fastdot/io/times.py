@@ -1,21 +1,19 @@
 """A file's times of flight in ns, whichever unit it claims."""
 
 import math
-import re
 import warnings
 
-from fastdot.io.units import symbol
+from fastdot.io import units
 from fastdot.problem.curves import LONGEST_NS, SHORTEST_NS
 from fastdot.storage import PathLike
 
-UNITS = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0, "ps": 1e-3, "fs": 1e-6}
+UNITS = units.sizes("time")
 _USUAL_NS = 3.0
 
 
 def time_unit(text: str) -> str | None:
     """The symbol of a unit of time, however it is spelt."""
-    short = re.sub("sec(ond)?s?$", "s", symbol(text))
-    return short if short in UNITS else None
+    return units.symbol(text) if units.known_scale("time", text) else None
 
 
 def ns_per_unit(path: PathLike, name: str, size: float, unit: str) -> float:

@@ -104,12 +104,15 @@ def _links(qm: PathLike, section: list[Row], sources: int, detectors: int) -> np
     """A source and a detector in each row. A source's list begins with `count:`, and may run over lines."""
     lists: list[tuple[int, int, list[float]]] = []
     for row in section[1:]:
-        count, colon, rest = " ".join(row.cells).rpartition(":")
-        if colon and re.fullmatch("[0-9]{1,30} ?", count):
-            lists.append((row.line, int(count), []))
-        elif colon or not lists:
+        # TOAST++ ends no line after a source without links, so a line may begin several lists.
+        rest, *begun = re.split(r"(?<![^ :])([0-9]{1,30}) ?:", " ".join(row.cells))
+        if any(":" in part for part in (rest, *begun)) or (rest and not lists):
             raise line_error(qm, row.line, "a source's links must begin with their number and a colon")
-        lists[-1][2].extend(as_vector(qm, [Row(row.line, rest.split())]).tolist())
+        for count, links in zip([None, *begun[::2]], [rest, *begun[1::2]], strict=True):
+            if count:
+                lists.append((row.line, int(count), []))
+            if links.strip():
+                lists[-1][2].extend(as_vector(qm, [Row(row.line, links.split())]).tolist())
     if len(lists) != sources:
         raise InputError(f"{qm} has links for {len(lists)} sources, but has {sources}. Is it truncated?")
     known = set(range(detectors))

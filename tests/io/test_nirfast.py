@@ -133,6 +133,21 @@ def test_each_wavelength_has_its_own_flags(text_files):
     np.testing.assert_array_equal(found, [[5, 3], [np.nan, 4]])
 
 
+@pytest.mark.parametrize("order", [[661, 849], [849, 785, 661]])
+def test_the_links_flags_follow_the_meshs_wavelengths_whichever_the_data_have(text_files, order):
+    heading, cells = " ".join(f"w{nm}" for nm in order), " 1 5 0" * len(order)
+    text_files.with_suffix(".paa").write_text(f"source det {heading}\n1 1{cells}\n1 2{cells}\n")
+    text_files.with_suffix(".link").write_text("source detector active\n1 1 1 1 1\n1 2 0 1 1\n")
+
+    def second_pair():
+        return [read(text_files, wavelength=nm, frequency_mhz=0).values[0, 1, 0] for nm in (661, 849)]
+
+    assert second_pair() == [5, 5]  # with no list of the mesh's wavelengths, the data's own flags decide
+    text_files.with_suffix(".excoef").write_text("HbO\ndeoxyHb\n661 0.07 0.7\n785 0.17 0.2\n849 0.24 0.18\n")
+    with pytest.warns(UserWarning, match="as inactive"):
+        np.testing.assert_array_equal(second_pair(), [np.nan, 5])
+
+
 @pytest.mark.parametrize("amplitudes", ["1\n2\n3\n4\n", "1\n9\n2\n3\n4\n9\n"])
 def test_a_zero_in_the_links_of_2010_leaves_a_pair_out(text_files, amplitudes):
     text_files.with_suffix(".link").write_text("3 0 1\n1 2 0\n")

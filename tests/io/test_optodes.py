@@ -77,3 +77,25 @@ def test_numbers_that_may_be_taken_for_x_are_a_warning(read):
 def test_a_wrong_list_names_the_cause(read, text, cause):
     with pytest.raises(fd.InputError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name\ttype\tx\ty\nA\tsource\t10\t2.5\nB\tdetector\t7\t7\nC\tSource\t30\t-5\nNz\tn/a\tn/a\tn/a",
+        "x,y,label\n10,2.5,S1\n7,7,D1\n30,-5,S2\n0,0,Cz",
+        "nz: 0 9\ns1: 10 2.5\ns2: 30 -5\nd1: 7 7",
+    ],
+)
+def test_a_file_of_both_kinds_gives_each_its_own_rows(tmp_path, text):
+    (tmp_path / "a.tsv").write_text(text)
+    assert read_optodes(tmp_path / "a.tsv", kind="source").positions.tolist() == POSITIONS
+    assert read_optodes(tmp_path / "a.tsv", kind="detector").positions.tolist() == [[7, 7]]
+
+
+def test_a_bids_table_has_the_unit_of_its_coordinate_system_and_only_the_types_that_it_lists(tmp_path):
+    (table := tmp_path / "sub-01_optodes.tsv").write_text("name\ttype\tx\ty\nS1\tsource\t1\t0.25\nS2\tsource\t3\t-0.5")
+    (tmp_path / "sub-01_coordsystem.json").write_text('{"NIRSCoordinateUnits": "cm"}')
+    assert read_optodes(table, kind="source").positions.tolist() == POSITIONS
+    with pytest.raises(fd.InputError, match="has no detector"):
+        read_optodes(table, kind="detector")

@@ -163,16 +163,36 @@ def test_a_written_file_holds_what_the_specification_asks(scan, tmp_path):
         np.testing.assert_allclose(file[f"nirs/{SERIES}"], [np.r_[scan.amplitude, -scan.lag, scan.amplitude]])
 
 
-def test_a_large_probe_is_written_as_lists_and_read_back(tmp_path):
+def large_scan(sources, detectors):
     rng = np.random.default_rng(0)
-    probe = fd.Probe(rng.uniform(0, 50, (60, 3)), rng.uniform(0, 50, (50, 3)), 100)
-    data = fd.Measurements(probe, np.exp(rng.normal(size=probe.shape) + 3j * rng.random(probe.shape)))
-    fd.io.write_snirf(tmp_path / "a.snirf", data)
+    probe = fd.Probe(rng.uniform(0, 50, (sources, 3)), rng.uniform(0, 50, (detectors, 3)), 100)
+    return fd.Measurements(probe, np.exp(rng.normal(size=probe.shape) + 3j * rng.random(probe.shape)))
+
+
+def test_thousands_of_channels_are_written_as_version_1_1_has_them(tmp_path):
+    fd.io.write_snirf(tmp_path / "a.snirf", large_scan(33, 32))
+    with h5py.File(tmp_path / "a.snirf") as file:
+        last = {name: value[()] for name, value in file["nirs/data1/measurementList2112"].items()}
+        assert file["formatVersion"][()] == b"1.1" and "measurementLists" not in file["nirs/data1"]
+    assert (last["sourceIndex"], last["detectorIndex"], last["dataType"], last["dataUnit"]) == (33, 32, 102, b"rad")
+
+
+def test_a_cameras_channels_are_written_as_lists_with_a_warning_and_read_back(tmp_path):
+    data = large_scan(20, 900)
+    with pytest.warns(UserWarning, match="36,000 channels.*measurementLists"):
+        fd.io.write_snirf(tmp_path / "a.snirf", data)
     assert (tmp_path / "a.snirf").stat().st_size < 100 * 2 * data.values.size
     np.testing.assert_allclose(fd.io.read_snirf(tmp_path / "a.snirf").values, data.values)
     assert fd.io.wavelengths(tmp_path / "a.snirf") == []
-    with h5py.File(tmp_path / "a.snirf") as file:
-        assert file["formatVersion"][()] == b"1.2"
+
+
+@pytest.mark.parametrize("lists", [False, True])
+def test_what_a_channel_says_of_its_laser_and_its_gain_is_named(snirf_file, scan, lists):
+    scan.assert_read(fd.io.read_snirf(snirf_file({"wavelengthActual": [830.4] * 12, "sourcePower": [0] * 12})))
+    with pytest.warns(UserWarning, match="830 nm have a wavelengthActual of 826 to 837 nm"):
+        fd.io.read_snirf(snirf_file({"wavelengthActual": [826, 837] * 6}, lists=lists))
+    with pytest.warns(UserWarning, match="detectorGain runs from 1 to 10"):
+        scan.assert_read(fd.io.read_snirf(snirf_file({"detectorGain": [1, 10] * 6}, lists=lists)))
 
 
 def noisy_samples(scan, count, seed):

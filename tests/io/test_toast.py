@@ -71,3 +71,12 @@ def test_a_wrong_file_names_the_cause(text_files, ending, old, new, cause):
     file.write_text(file.read_text().replace(old, new))
     with pytest.raises(fd.InputError, match=cause):
         read(text_files)
+
+
+@pytest.mark.parametrize("links", ["0:2:0 1\n0:", "0: 2: 0 1 0:", "0:\n2:0\n1\n0:"])
+def test_a_source_without_links_needs_no_line_of_its_own(tmp_path, links):
+    optodes = "SourceList 3\n25 0\n0 -25\n9 9\nMeasurementList 2\n0 25\n-25 0\n"
+    (tmp_path / "a.qm").write_text(f"QM file\nDimension 2\n{optodes}LinkList\n{links}\n")
+    (tmp_path / "a.fem").write_text("[-5 -6]")
+    values = fd.io.read_toast(tmp_path / "a.qm", tmp_path / "a.fem", frequency_mhz=0).values[0]
+    np.testing.assert_allclose(np.log(values.real), [[np.nan, -5, np.nan], [np.nan, -6, np.nan]])

@@ -96,8 +96,8 @@ class Case:
         self._require("probe", "it gives the sources, detectors and frequencies_mhz")
         table = self._table("probe")
         with self.within("[probe]"):
-            sources, source_width = geometry.optodes(table["sources"])
-            detectors, detector_width = geometry.optodes(table["detectors"])
+            sources, source_width = geometry.optodes(table["sources"], "source")
+            detectors, detector_width = geometry.optodes(table["detectors"], "detector")
             frequencies = table.get("frequencies_mhz", 0)
             probe = Probe(sources, detectors, frequencies, source_width=source_width, detector_width=detector_width)
             return scans.with_widths(probe, table)

@@ -42,10 +42,10 @@ def signed_distance(shape: Mapping[str, Any], grid: Grid) -> np.ndarray:
     return np.broadcast_to(distance, grid.shape)
 
 
-def optodes(value: list | Mapping[str, Any] | Path) -> tuple[Any, float | np.ndarray]:
+def optodes(value: list | Mapping[str, Any] | Path, kind: str) -> tuple[Any, float | np.ndarray]:
     """Positions from a list, a text file with one row each, or an even array; and the widths, which a file may give."""
     if isinstance(value, Path):
-        found = read_optodes(value)
+        found = read_optodes(value, kind=kind)
         return found.positions, found.widths
     return value if isinstance(value, list) else _array(**value), 0.0
 

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.io import units
 from fastdot.io.case.schema import is_by_wavelength
-from fastdot.io.rows import as_matrix, split_titles
+from fastdot.io.extinction import read_spectrum
 from fastdot.io.spectrum import TOLERANCE_NM
-from fastdot.io.text import read_text
 
+_AMOUNTS = {"hbo": "uM", "hbr": "uM", "water": "share", "lipid": "share"}
 _TAKEN = "hbt", "saturation", "spectra", "solve_for", "self", "wavelength_nm", "mua_by_wavelength"  # results, arguments
 
 
@@ -50,20 +49,15 @@ def quoted(value: Any) -> Any:
 
 def spectra_of(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Those of the [[spectrum]] tables, as (wavelengths, coefficients) by name."""
-    found = {}
+    found: dict[str, Any] = {}
     for table in tables:
         name, mua = table["name"].lower(), table["mua"]
         if name in found:
             raise InputError(f"the name {name} is given twice")
         if name in _TAKEN:
             raise InputError(f"the name {name} has another meaning: choose a different one")
-        found[name] = _read_spectrum(mua) if isinstance(mua, Path) else (list(map(float, mua)), list(mua.values()))
+        if isinstance(mua, Path):
+            found[name] = read_spectrum(mua, _AMOUNTS.get(name))
+        else:
+            found[name] = list(map(float, mua)), list(mua.values())
     return found
-
-
-def _read_spectrum(file: Path) -> np.ndarray:
-    titles, lines = split_titles(file, read_text(file))
-    rows = as_matrix(file, lines)
-    if rows.shape[1] != 2:
-        raise InputError(f"{file} has {rows.shape[1]} columns, but a spectrum has two: nm, and absorption in 1/mm")
-    return (rows / [1, units.per_length(file, titles)]).T

@@ -20,13 +20,15 @@ WIDTH_TAGS = "fastdotSourceWidth", "fastdotDetectorWidth"  # in the unit of the 
 INDEX_FIELDS = ("dataType", "sourceIndex", "detectorIndex", "wavelengthIndex", "dataTypeIndex")
 _REQUIRED = INDEX_FIELDS[:3]
 _TEXT_FIELDS = ("dataUnit", "dataTypeLabel")
+_STATED_FIELDS = ("wavelengthActual", "sourcePower", "detectorGain")
 _PROCESSED_LABELS = ("dod", "hbo", "hbr", "hbt", "hrf", "mua", "musp", "sto2", "h2o", "lipid", "bfi")
 
 
 class Channels(NamedTuple):
     """One entry for each column. Indices are as the file has them, from 1, and are 0 where it has none.
 
-    `frequency` is the dataTypeIndex, which names a gate or a moment in the time domain.
+    `frequency` is the dataTypeIndex, which names a gate or a moment in the time domain. The last three are
+    NaN where the file states none.
     """
 
     kind: np.ndarray
@@ -36,6 +38,9 @@ class Channels(NamedTuple):
     frequency: np.ndarray
     unit: np.ndarray
     label: np.ndarray
+    actual_nm: np.ndarray
+    power: np.ndarray
+    gain: np.ndarray
 
     def select(self, keep: np.ndarray) -> "Channels":
         return Channels(*(column[keep] for column in self))
@@ -90,8 +95,11 @@ def read_series(block: Group, count: int) -> np.ndarray:
 
 def _fields(group: Group, count: int) -> list[np.ndarray]:
     texts = [group.texts(name) if count > 1 else [group.text(name)] for name in _TEXT_FIELDS]
-    return [_indices(group, name, count) for name in INDEX_FIELDS] + [
-        np.array(text if len(text) == count else ["".join(text[:1])] * count, dtype=object) for text in texts
+    stated = (group.numbers(name).ravel() for name in _STATED_FIELDS)
+    return [
+        *(_indices(group, name, count) for name in INDEX_FIELDS),
+        *(np.array(text if len(text) == count else ["".join(text[:1])] * count, dtype=object) for text in texts),
+        *(np.where(each > 0, each, np.nan) if len(each) == count else np.full(count, np.nan) for each in stated),
     ]
 
 

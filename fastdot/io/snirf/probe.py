@@ -1,5 +1,7 @@
 """A SNIRF file's optodes, wavelengths and frequencies, and the channels' places among them."""
 
+import warnings
+
 import numpy as np
 
 from fastdot.errors import InputError
@@ -11,6 +13,8 @@ from fastdot.problem import Probe
 
 # Below this many MHz a phase is too small to measure, so the file has mislabelled its unit.
 _LEAST_MHZ = 1e-3
+# Near 690 nm, each nm changes deoxyhaemoglobin's absorption by over 1%.
+_NOMINAL_NM = 1.0
 
 
 def read_probe(
@@ -44,7 +48,16 @@ def channel_wavelengths(nirs: Group, channels: Channels) -> np.ndarray:
         if not named.any():
             return np.full(len(channels.kind), np.nan)
     index = np.maximum(channels.wavelength, 1) if len(listed) == 1 else channels.wavelength
-    return np.where(named, listed, np.nan)[_from_zero(group, "wavelengthIndex", index, len(listed))]
+    nm = np.where(named, listed, np.nan)[_from_zero(group, "wavelengthIndex", index, len(listed))]
+    for nominal in np.unique(nm[abs(channels.actual_nm - nm) > _NOMINAL_NM]):
+        actual = channels.actual_nm[nm == nominal]
+        span = " to ".join(dict.fromkeys(f"{end:g}" for end in (np.nanmin(actual), np.nanmax(actual))))
+        warnings.warn(
+            f"{nirs.path}: the channels of {nominal:g} nm have a wavelengthActual of {span} nm, but go by the nominal "
+            f"one, which biases the haemoglobin. To use the actual one, put it into {group.name}/wavelengths.",
+            stacklevel=4,
+        )
+    return nm
 
 
 def unit_scale(nirs: Group, quantity: str, given: str | None) -> float:

@@ -75,6 +75,13 @@ def signal_scales(path: PathLike, channels: Channels) -> np.ndarray:
             message = f"{path} has amplitudes in {stated[0]!r} and in {unit!r}, which are read as if they were alike"
             warnings.warn(message, stacklevel=4)
         scales[is_amplitude & (channels.unit == unit)] = ratio or 1.0
+    for name, each in (("sourcePower", channels.power), ("detectorGain", channels.gain)):
+        if len(levels := np.unique(each[is_amplitude & np.isfinite(each)])) > 1:
+            warnings.warn(
+                f"{path}: {name} runs from {levels[0]:g} to {levels[-1]:g}, and the amplitudes are not divided by it, "
+                "for SNIRF does not say whether they have been. A reference or fitted gains take it out.",
+                stacklevel=4,
+            )
     return scales
 
 

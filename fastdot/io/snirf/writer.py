@@ -1,5 +1,7 @@
 """Writing measurements as a SNIRF file of one time point."""
 
+import io
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,9 +22,8 @@ from fastdot.io.snirf.channels import (
 from fastdot.problem import Measurements
 from fastdot.problem.checks import instance, number
 
-# Every reader knows one group a channel, but each costs about a millisecond and 2 kB. Version 1.1 has no other way.
-MOST_GROUPS = 2048
-MOST_STEADY_GROUPS = 2**14  # at several wavelengths, for MNE knows no other way either
+# Version 1.1 has one group a channel, and each costs about a millisecond to read, and 2 kB.
+MOST_GROUPS = 2**15
 
 _TAGS = {
     "SubjectID": "unknown",
@@ -64,10 +65,15 @@ def write_snirf(
             tags[f"{SIGMA_TAG}{suffix}"] = scan.sigma
         parts += _channels(scan, index, first, pairs)
     indices, samples = (np.concatenate(each) for each in zip(*parts, strict=True))
-    as_lists = len(indices) > (MOST_GROUPS if pairs is None else MOST_STEADY_GROUPS)
-    # The layout of HDF5 1.8 has checksums, so that damage shows.
-    with storage.replacing(path) as scratch, h5py.File(scratch, "w", libver="v108", locking=False) as file:
-        file["formatVersion"] = "1.2" if as_lists else "1.1"
+    if as_lists := len(indices) > MOST_GROUPS:
+        warnings.warn(
+            f"{path} has {len(indices):,} channels, too many for a group each. They go into one measurementLists, "
+            "which is in the draft of SNIRF's next version: its validator and some programs do not read that.",
+            stacklevel=2,
+        )
+    # HDF5 does not survive a full disk, so it writes to memory. The layout of 1.8 has checksums, which show damage.
+    with h5py.File(content := io.BytesIO(), "w", libver="v108") as file:
+        file["formatVersion"] = "1.1"
         file.create_group("nirs/metaDataTags").update(tags)
         layout = f"Pos{probe.sources.shape[1]}D"
         file[f"nirs/probe/source{layout}"] = probe.sources
@@ -78,6 +84,8 @@ def write_snirf(
         block["time"] = [0.0, 1.0]  # a start and a step, for MNE needs a rate
         block.create_dataset("dataTimeSeries", data=samples[None], fletcher32=True)
         _describe(block, indices.astype(np.int32), as_lists)
+    with storage.replacing(path) as scratch:
+        scratch.write_bytes(content.getbuffer())
 
 
 def _by_wavelength(measurements: Any, wavelength: float | None) -> dict[float, Measurements]:
@@ -145,8 +153,11 @@ def _describe(block: Any, indices: np.ndarray, as_lists: bool) -> None:
         lists.update(zip(INDEX_FIELDS, indices.T, strict=True))
         lists["dataUnit"] = np.where(is_phase, "rad", "").astype(h5py.string_dtype())
         return
+    scalar = h5py.h5s.create(h5py.h5s.SCALAR)
     for position, row in enumerate(indices):
         channel = block.create_group(f"measurementList{position + 1}")
-        channel.update(zip(INDEX_FIELDS, row, strict=True))
+        for name, index in zip(INDEX_FIELDS, row, strict=True):  # h5py's own way takes five times as long
+            dataset = h5py.h5d.create(channel.id, name.encode(), h5py.h5t.STD_I32LE, scalar)
+            dataset.write(scalar, scalar, np.array(index))
         if is_phase[position]:
             channel["dataUnit"] = "rad"

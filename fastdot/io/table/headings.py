@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fastdot.io.units import is_signal, known_scale
 
-_OPTODES = {"source": "(source|src|s|tx|emitter)", "detector": "(detector|det|d|rx|receiver)"}
+OPTODES = {"source": "(source|src|s|tx|emitter)", "detector": "(detector|det|d|rx|receiver)"}
 _SIZES = "width", "fwhm"
 _AMPLITUDE = "(ac)?(amplitude|ampl?|magnitude|mag|modulus|abs|intensity|fluence)|ac"
 _SIGMA = "(sigma|σ|std|stdev|stddev|standarddeviation|noise|uncertainty|error|err)"
@@ -17,10 +17,10 @@ _SIGMA = "(sigma|σ|std|stdev|stddev|standarddeviation|noise|uncertainty|error|e
 _PATTERNS = {
     **{
         f"{kind}_{axis}": f"{words}(pos|position|coord)?{axis}(pos|position)?|{axis}{words}"
-        for kind, words in _OPTODES.items()
+        for kind, words in OPTODES.items()
         for axis in "xyz"
     },
-    **{f"{kind}_{size}": f"{words}{size}|{size}{words}" for kind, words in _OPTODES.items() for size in _SIZES},
+    **{f"{kind}_{size}": f"{words}{size}|{size}{words}" for kind, words in OPTODES.items() for size in _SIZES},
     "source": "(source|src|tx|emitter)(index|idx|id|number|num|no|nr|label|name)?",
     "detector": "(detector|det|rx|receiver)(index|idx|id|number|num|no|nr|label|name)?",
     "frequency": "(mod|modulation)?(frequency|freq|f)",
@@ -37,7 +37,7 @@ _PATTERNS = {
     "active": "active|valid",
 }
 POSITIONS = {"x", "y", "z", *(name for name in _PATTERNS if name[-2:] in ("_x", "_y", "_z"))}
-WIDTHS = {*_SIZES, *(f"{kind}_{size}" for kind in _OPTODES for size in _SIZES)}
+WIDTHS = {*_SIZES, *(f"{kind}_{size}" for kind in OPTODES for size in _SIZES)}
 QUANTITIES = dict.fromkeys([*POSITIONS, *WIDTHS, "wavelength"], "length")
 QUANTITIES |= {"frequency": "frequency", "phase": "phase", "phase_lag": "phase"}
 # The columns that a table may have once for each wavelength.

@@ -16,7 +16,7 @@ from fastdot.io.table.headings import POSITIONS, QUANTITIES, WIDTHS, Meaning, is
 from fastdot.io.table.layout import Header, Layout, Vocabulary
 from fastdot.storage import PathLike
 
-_TEXT_COLUMNS = ("source", "detector", "active", "number")
+_TEXT_COLUMNS = ("source", "detector", "active", "number", "type", "name")
 _BLOCK = 4096  # rows that are held as text at one time
 _LEAST_WIDTH_UNIT = 1e-3  # mm. A width in nm is that of a source's spectrum, as one in ps is that of its pulse.
 
