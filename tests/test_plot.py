@@ -66,8 +66,8 @@ def outline(axes, label="inclusion"):
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def test_importing_fastdot_or_its_command_does_not_import_matplotlib():
-    code = "import sys, fastdot.cli; sys.exit('matplotlib' in sys.modules)"
+def test_loading_every_public_name_and_every_command_does_not_import_matplotlib():
+    code = "import sys, fastdot.cli.arguments; from fastdot import *; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

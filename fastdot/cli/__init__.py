@@ -1,11 +1,12 @@
 """The `fastdot` command: arguments in, files and a summary out."""
 
+import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from fastdot.cli.interrupts import deferred
+from fastdot.cli.interrupts import Terminated, deferred, unwinding
 from fastdot.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with Console() as console:
         try:
             succeeded = True
-            with suppress(SystemExit):  # argparse has printed the help or the version
+            with unwinding(), suppress(SystemExit):  # argparse has printed the help or the version
                 arguments = vars(parser().parse_args(argv))
                 succeeded = arguments.pop("run")(console, **arguments)
             console.flush()
@@ -40,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _reported(console: "Console", error: BaseException) -> int:
     """Say in one line what ended the command, and give its exit status."""
     match error:
+        case Terminated():
+            status, line = 128 + error.number, f"ended by {signal.Signals(error.number).name}"
         case KeyboardInterrupt():
             status, line = INTERRUPTED, "interrupted"
         case InputError() | OSError():

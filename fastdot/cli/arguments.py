@@ -60,7 +60,12 @@ def parser() -> argparse.ArgumentParser:
 def _add_pair_arguments(sensitivity: argparse.ArgumentParser) -> None:
     add = sensitivity.add_argument
     for kind in ("source", "detector"):
-        add(f"--{kind}", type=int, metavar="N", help="counted from 0 (default: that of a pair of median distance)")
+        add(
+            f"--{kind}",
+            type=int,
+            metavar="N",
+            help=f"counted from 0, so N is {kind} N + 1 of data.csv, SNIRF or NIRFAST (default: of a median pair)",
+        )
     add("--of", choices=coverage.SYMBOLS, default="mua", help="the pair's sensitivity is to this (default: mua)")
     add("--frequency-mhz", type=float, metavar="MHZ", help="the pair's (default: the probe's first)")
 

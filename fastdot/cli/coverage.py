@@ -13,6 +13,7 @@ from fastdot.cli.commands import medium_of
 from fastdot.cli.console import Console
 from fastdot.errors import InputError
 from fastdot.io.case import read_case
+from fastdot.problem.probe import counting
 
 SYMBOLS = {"mua": r"\mu_a", "musp": r"\mu_s'"}
 
@@ -45,7 +46,7 @@ def sensitivity(
 
     lines = [
         f"Pair: source {source} and detector {detector}, {probe.distances[detector, source]:.1f} mm apart, "
-        f"at {frequency:g} MHz",
+        f"at {frequency:g} MHz. That is counted from 0: in data files they are {source + 1} and {detector + 1}.",
         f"d ln(amplitude) / d {of}: {_by_tissue(pair.real, medium, case.tissue_names)}",
         f"Mean path of the light in {pairs.sum()} pairs: {_by_tissue(coverage, medium, case.tissue_names)}",
         summaries.of_inputs(read, case.wavelength),
@@ -70,7 +71,10 @@ def _chosen(probe: Probe, pairs: np.ndarray, detector: int | None, source: int |
                 raise InputError(f"--{name} is {index}, but the probe's {name}s are counted from 0 to {len(lines) - 1}")
             lines[np.arange(len(lines)) != index] = False
             if not fitting.any():
-                raise InputError(f"{name} {index} is in no pair that is used. Name both --source and --detector.")
+                raise InputError(
+                    f"{name} {index} is in no pair that is used. {counting(name, index)} "
+                    "Name both --source and --detector."
+                )
     detector, source = np.argwhere(fitting)[np.argsort(probe.distances[fitting], kind="stable")[fitting.sum() // 2]]
     return int(detector), int(source)
 

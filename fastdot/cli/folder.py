@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fastdot.cli.interrupts import deferred
@@ -15,6 +15,7 @@ from fastdot.errors import InputError
 
 # The checksums of the files that fastdot wrote here, by which it knows them again.
 RECORD = ".fastdot.json"
+_SCRATCH = ".fastdot-"
 _LARGEST_RECORD = 2**20
 
 
@@ -40,10 +41,12 @@ def replacing(out: Path, names: Sequence[str], tell: Callable[[str], None]) -> I
 
     `names` are those that the command may write: an earlier run's go even if this run has no such file.
     """
-    with _reported(out):
-        out.mkdir(parents=True, exist_ok=True)
-        scratch = out / Path(tempfile.mkdtemp(prefix=".fastdot-", dir=out)).name
-    try:
+    with ExitStack() as stack:
+        with _reported(out), deferred():
+            out.mkdir(parents=True, exist_ok=True)
+            _sweep(out, stack)
+            scratch = out / Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=out)).name
+            stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         try:
             yield scratch
         except InputError as error:
@@ -51,8 +54,20 @@ def replacing(out: Path, names: Sequence[str], tell: Callable[[str], None]) -> I
         with _reported(out), deferred():
             for name, aside in _commit(scratch, out, names).items():
                 tell(f"{out / name} was not fastdot's own, or had been changed. It is now {aside}.")
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _sweep(out: Path, stack: ExitStack) -> None:
+    """Remove what killed runs have left. A run that is still writing holds a lock on the folder."""
+    with suppress(ImportError, OSError):  # Windows and some network drives have no such locks
+        import fcntl
+
+        stack.callback(os.close, handle := os.open(out, os.O_RDONLY))
+        with suppress(BlockingIOError):
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for left in out.glob(_SCRATCH + "[a-z0-9_]" * 8):
+                shutil.rmtree(left, ignore_errors=True)
+        with suppress(BlockingIOError):
+            fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 def _commit(scratch: Path, out: Path, names: Sequence[str]) -> dict[str, Path]:

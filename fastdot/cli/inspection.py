@@ -4,6 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import fastdot as fd
 from fastdot.cli import summaries
 from fastdot.cli.console import Console
@@ -35,7 +37,7 @@ def inspect(console: Console, reference: Path | None, **given: Any) -> bool:
 
     sources, detectors = data.used_optodes()
     used = data.probe.subset(sources, detectors)
-    guess = guess_tissue(used, layout=name == "snirf")
+    guess = guess_tissue(used, ~np.isnan(data.values[:, detectors][:, :, sources]).all(axis=0), layout=name == "snirf")
     tables = {
         "grid": guess.grid(),
         "medium": USUAL_TISSUE | ({"region": guess.region} if guess.region else {}),

@@ -45,7 +45,7 @@ def _clean(
     medium, mua, probe = case.medium, case.true_mua, case.probe
     if mua is not None and case.true_musp is not None:  # D then follows both coefficients
         medium, mua = replace(medium, mua=mua, musp=case.true_musp), None
-    pairs = case.pairs if "probe" in case.tables else None
+    pairs = case.pairs
     if case.times_ns is not None:
         return fd.simulate_curves(
             medium if mua is None else replace(medium, mua=mua),

@@ -15,6 +15,7 @@ from fastdot.forward.operator import Operator, face_reflection
 from fastdot.forward.spots import spot
 from fastdot.forward.surface import unit
 from fastdot.problem import Grid, Measurements, Medium, Probe
+from fastdot.problem.probe import counting
 from fastdot.solvers.threads import runs
 
 _SLACK = 4.0  # mm, or two voxels if more: how far outside an optode may be and still move to the surface
@@ -145,7 +146,8 @@ def _onto_tissue(operator: Operator, points: np.ndarray, kind: str) -> np.ndarra
             spans.append(f"{'xyz'[axis]} = {used[0] - half:g} to {used[-1] + half:g}")
         raise InputError(
             f"{kind} {worst} at ({', '.join(f'{x:g}' for x in points[worst])}) is {gaps[worst]:.3g} mm outside "
-            f"the tissue, which spans {', '.join(spans)}. Are the positions in mm, and is the grid's origin right?"
+            f"the tissue, which spans {', '.join(spans)}. Are the positions in mm, and is the grid's origin right? "
+            f"{counting(kind, worst)}"
         )
     if operator.surface and not operator.surface.given:
         # A mask tells its surface only to a part of a voxel. What lies within that is on it, unless it names a voxel.

@@ -91,7 +91,9 @@ class Jacobian(LinearOperator):
             if whole_number(index, f"the index of the {name}", -count) >= count:
                 raise InputError(f"the index of the {name} is {index}, but the probe's run from 0 to {count - 1}")
         if not self._pairs[detector, source]:
-            raise InputError(f"detector {detector} and source {source} are not among the pairs that were asked for")
+            raise InputError(
+                f"detector {detector} and source {source} are not among the pairs that were asked for, counting from 0"
+            )
         d, s = (
             np.searchsorted(kept.ravel(), index % count)
             for kept, index, count in zip(self._used.among, (detector, source), self._pairs.shape, strict=True)

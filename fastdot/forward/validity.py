@@ -10,6 +10,8 @@ _CLEAR = 0.1  # 1/mm of μs′: light then flies straight for a centimetre, fart
 _DARK = 0.5  # of μs′: where μa is more, light is absorbed before it has lost its direction
 _FADING = 1.5  # e-folds of the light in one voxel, at which the stencil's decay is 8% too slow
 _SUNK = 1.5  # scattering lengths: other codes put their optodes one of these deep
+_NAMED = 5
+_CLEAN = "To mend that, use medium.cleaned(), or put clean = true under [medium] in a case file."
 _BURIED = 10.0  # mm; a cap is not registered this badly, so optodes that are all deeper are meant to be
 
 
@@ -22,7 +24,9 @@ def validity_doubts(operator: Operator, probe: Probe) -> list[str]:
     points = optodes.to_surface(operator, np.concatenate([probe.sources, probe.detectors]))[0]
     depths, normals = optodes.depths(operator, points)
     voxels, steps = optodes.nearest_voxels(operator, points), np.linalg.norm(normals * medium.grid.spacing, axis=1)
-    return doubts + list(filter(None, (_thin_skin(medium, voxels, steps), _buried(medium, voxels, depths, steps))))
+    buried = _buried(medium, probe, voxels, depths, steps)
+    found = _thin_skin(medium, voxels, steps), buried, _enclosed(medium, points), _specks(medium, points)
+    return doubts + list(filter(None, found))
 
 
 def tissue_doubts(medium: Medium) -> list[str]:
@@ -64,15 +68,60 @@ def _thin_skin(medium: Medium, voxels: np.ndarray, steps: np.ndarray) -> str | N
     )
 
 
-def _buried(medium: Medium, voxels: np.ndarray, depths: np.ndarray, steps: np.ndarray) -> str | None:
+def _buried(medium: Medium, probe: Probe, voxels: np.ndarray, depths: np.ndarray, steps: np.ndarray) -> str | None:
     under = depths > np.maximum(_SUNK / _at(medium, medium.musp, voxels), steps)
-    if not under.all() or not steps.any() or depths[steps > 0].min() > _BURIED:
+    if not under.any() or (under.all() and (not steps.any() or depths[steps > 0].min() > _BURIED)):
+        return None
+    which = f"the optodes all lie under the surface, by {depths.min():.2g} mm or more,"
+    if not under.all():
+        points = np.concatenate([probe.sources, probe.detectors])
+        deepest = np.flatnonzero(under)[np.argsort(-depths[under], kind="stable")]
+        named = [
+            f"the {'source' if k < len(probe.sources) else 'detector'} at ({_place(points[k])}) by {depths[k]:.2g} mm"
+            for k in deepest[:_NAMED]
+        ]
+        listed = ", ".join(named) + f" and {len(deepest) - _NAMED} more" * (len(deepest) > _NAMED)
+        which = f"{len(deepest)} of the {len(under)} optodes lie under the surface ({listed}) while others are on it,"
+    return (
+        f"{which} and act there: values can be several times those on the skin. Unless they are meant to be buried, "
+        "check their registration and the grid's origin, or move them onto the surface."
+    )
+
+
+def _enclosed(medium: Medium, points: np.ndarray) -> str | None:
+    """A cavity with an optode on its wall is meant, as an endoscope's is, if it is larger than the optode's reach."""
+    grid, (voxels, pocket, _) = medium.grid, medium.flaws
+    if not voxels.size:
+        return None
+    wide = np.bincount(pocket)[pocket] * grid.voxel_volume > optodes.reach(grid) ** grid.ndim
+    voxels = voxels[~np.isin(pocket, pocket[wide & _within_reach(medium, voxels, points)])]
+    if not voxels.size:
         return None
     return (
-        f"the optodes all lie under the surface, by {depths.min():.2g} mm or more, and act there: values can be "
-        "several times those on the skin. Unless they are meant to be buried, check their registration and the "
-        "grid's origin, or move them onto the surface."
+        f"the tissue encloses {len(voxels):,} voxels of air, as at ({_place(grid.positions(voxels[0]))}). Light that "
+        f"enters them is lost here, though in truth it comes out again, so values can be far too small. {_CLEAN}"
     )
+
+
+def _specks(medium: Medium, points: np.ndarray) -> str | None:
+    """Those far from the optodes are dark, and change nothing."""
+    voxels = medium.flaws[2]
+    if not voxels.size or not (voxels := voxels[_within_reach(medium, voxels, points)]).size:
+        return None
+    return (
+        f"specks of tissue lie in the air beside the optodes, as at ({_place(medium.grid.positions(voxels[0]))}). An "
+        f"optode may be placed on one, and its light then never reaches the body. {_CLEAN}"
+    )
+
+
+def _within_reach(medium: Medium, voxels: np.ndarray, points: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    return np.asarray(KDTree(points).query(medium.grid.positions(voxels))[0] <= optodes.reach(medium.grid))
+
+
+def _place(point: np.ndarray) -> str:
+    return ", ".join(f"{x:z.4g}" for x in np.round(point, 6))
 
 
 def _where(medium: Medium, condition: np.ndarray) -> np.ndarray:
@@ -89,5 +138,5 @@ def _named(medium: Medium, voxels: np.ndarray) -> str:
         return f"the tissue with label{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:10]))}"
     if len(voxels) == np.count_nonzero(medium.inside):
         return "the tissue"
-    place = ", ".join(f"{x:g}" for x in medium.grid.positions(voxels[len(voxels) // 2]))
+    place = _place(medium.grid.positions(voxels[len(voxels) // 2]))
     return f"the tissue at ({place})" + (f" and in {len(voxels) - 1:,} more voxels" if len(voxels) > 1 else "")

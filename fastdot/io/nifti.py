@@ -1,6 +1,8 @@
 """NIfTI images, through the optional package nibabel. Their affine places the centres of the voxels."""
 
 import gzip
+import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -57,6 +59,7 @@ def read_nifti(path: storage.PathLike) -> tuple[np.ndarray, Grid]:
             with gzip.open(file) as stream:
                 stream.seek(0, 2)  # reaching the end verifies the checksum
         affine = _affine(volume.header)
+        _check_places(path, volume.header, array.shape)
     if set(array.shape[3:]) == {1}:
         array = array.reshape(array.shape[:3])
     return _upright(path, voxels.from_file(path, array), affine)
@@ -98,6 +101,25 @@ def _affine(header: Any) -> np.ndarray:
     # The header holds single precision, in which 0.1 is 0.10000000149.
     decimal = affine.astype(header["pixdim"].dtype).astype(str).astype(float)
     return decimal * _MM[header.get_xyzt_units()[0]]
+
+
+def _check_places(path: storage.PathLike, header: Any, shape: tuple[int, ...]) -> None:
+    """A header may place the image twice, and programs differ in which place they take."""
+    if not (header["sform_code"] and header["qform_code"]):
+        return
+    corners = np.array([*itertools.product(*((0, count - 1) for count in (*shape, 1, 1)[:3]), [1])]).T
+    sform, mm = header.get_sform(), _MM[header.get_xyzt_units()[0]]
+    try:
+        gap = np.linalg.norm((sform - header.get_qform()) @ corners, axis=0).max()
+    except Exception:  # nibabel refuses a qform that is no rotation, and so gives no second place
+        return
+    if gap > np.linalg.norm(sform[:3, :3], axis=0).min() / 2:
+        mirror = ", and one is the other's mirror" * bool(np.linalg.det(sform @ header.get_qform()) < 0)
+        warnings.warn(
+            f"{path} gives two places: its sform and its qform put a voxel up to {gap * mm:.3g} mm apart{mirror}. "
+            "The sform is used. 3D Slicer and ITK may take the qform, so check positions that were picked there.",
+            stacklevel=4,
+        )
 
 
 def _upright(path: storage.PathLike, image: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, Grid]:

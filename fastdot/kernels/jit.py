@@ -4,6 +4,7 @@ import logging
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -12,6 +13,8 @@ from llvmlite.binding import Linkage
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+from fastdot.errors import InputError
 
 logger = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,11 +43,26 @@ def inlined(function: Function) -> Function:
 
 
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _interpreted(function)
     function.__qualname__ += f"_{_SOURCES:08x}"
     dispatcher: Any = numba.njit(**options, pipeline_class=_Compiler)(function)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
         dispatcher._cache = _OptionalCache(function)  # all that cache=True does
     return cast(Function, dispatcher)
+
+
+def _interpreted(function: Function) -> Function:
+    """Some kernels also run as Python. Those that are built on the processor's vectors do not."""
+
+    @wraps(function)
+    def run(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except NotImplementedError as error:
+            raise InputError("fastdot needs Numba's compiler, which NUMBA_DISABLE_JIT turns off. Unset it.") from error
+
+    return cast(Function, run)
 
 
 class _Compiler(Compiler):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.problem.checks import number, numbers, require, settle
-from fastdot.problem.histograms import Histogram, Light, extras, live_bins, photons_per_count
+from fastdot.problem.histograms import Histogram, Light, clipped_share, extras, live_bins, photons_per_count
 from fastdot.problem.measurements import Measurements
 from fastdot.problem.probe import Probe, checked_frequencies
 
@@ -25,7 +25,14 @@ _TOP_MHZ = 500.0  # higher frequencies of a curve are mostly noise, and need a f
 _DETECTED = 5.0  # standard deviations by which a pair's light must exceed its dark counts
 _ROUNDING = 1e-9  # of the largest count: a convolution by FFT leaves less than this below 0
 _LEFT_OVER = 0.01  # of its peak: a simulated curve that is higher at an end of its times has a wrong integral
+_FASTEST = 225.0  # mm/ns: light that flies straight through water
 _MOST_BINS = 2**16  # into which uneven bins are divided
+_FAULTS = {
+    "cut": "are cut off by the window's ends, so their values are biased",
+    "clipped": "have saturated the counter at their peaks, so their values are biased. Count for a shorter time.",
+    "rivalled": "have a second pulse with a large share of the light, and only the brighter one is kept. If two lasers "
+    "fire in turn, give each one's part of the window as curves of its own.",
+}
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -107,7 +114,7 @@ class Curves:
                 return Measurements(probe, values)
             errors = np.tensordot(_spans(self.times_ns), self.sigma, 1)
             return Measurements(probe, values, np.maximum(errors, np.spacing(abs(values))))  # a sigma is never 0
-        values, variances = _raw_sums(self, omega)
+        values, variances = _raw_sums(self, omega, drift)
         return Measurements(probe, values, np.sqrt(variances + (drift * abs(values)) ** 2))
 
     def save(self, path: storage.PathLike) -> None:
@@ -204,7 +211,7 @@ def _integrals(times: np.ndarray, curves: np.ndarray, omega: np.ndarray) -> np.n
     return np.tensordot(weights.real, curves, 1) + 1j * np.tensordot(weights.imag, curves, 1)
 
 
-def _raw_sums(curves: Curves, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _raw_sums(curves: Curves, omega: np.ndarray, drift: float) -> tuple[np.ndarray, np.ndarray]:
     """values[frequency, detector, source] of measured counts, and their variances."""
     times, shape, omega = curves.times_ns, curves.counts.shape[1:], np.r_[0, omega]
     histograms, scale = _histograms(times, curves.counts)
@@ -220,22 +227,28 @@ def _raw_sums(curves: Curves, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray
     groups: dict[int, list[tuple[int, int]]] = {}
     for pair in histograms:
         groups.setdefault(owners[pair], []).append(pair)
-    cut = 0
+    faults, distances = dict.fromkeys(_FAULTS, 0), curves.probe().distances
     for owner, pairs in groups.items():
         members, response = [histograms[pair] for pair in pairs], responses[owner]
         strays, its_strays, echoes = extras(members, response)
         # Without a response, the pulse is taken to leave at the time 0, which lies times[0] before the first bin.
-        ideal = Light(np.exp(1j * omega * times[0]), 0 * omega, False)
+        ideal = Light(np.exp(1j * omega * times[0]), 0 * omega)
         divisor = response.light(omega, its_strays, echoes) if response else ideal
+        its_clipped = clipped_share(given.reshape(len(times), -1)[:, owner]) if response else 0.0
         anchor = response or max(members, key=lambda member: member.counts.sum())
         for pair, member, unwanted in zip(pairs, members, strays, strict=True):
-            light = member.light(omega, unwanted, echoes)
+            opens = times[0] - member.step / 2
+            earliest = -np.inf if response else distances[pair] / _FASTEST - opens
+            light = member.light(omega, unwanted, echoes, earliest)
             if _is_detected(light) and _is_detected(divisor):
                 value = light.sums * _turn(member, anchor, omega) / divisor.sums
                 values[:, *pair] = value
                 variances[:, *pair] = (light.variances + abs(value) ** 2 * divisor.variances) / abs(divisor.sums) ** 2
-                cut += light.cut
-    _report(len(histograms), int(np.count_nonzero(~np.isnan(values[0]))), cut, curves.response is not None)
+                error = np.hypot(np.sqrt(variances[0][pair]) / abs(value[0]), drift)
+                faults["cut"] += max(light.cut, divisor.cut) > error
+                faults["clipped"] += max(clipped_share(curves.counts[:, *pair]), its_clipped) > error
+                faults["rivalled"] += light.rivalled
+    _report(len(histograms), int(np.count_nonzero(~np.isnan(values[0]))), faults, curves.response is not None)
     return values[1:] * (response_scale / scale), variances[1:] * (response_scale / scale) ** 2
 
 
@@ -276,11 +289,12 @@ def _is_detected(light: Light) -> bool:
     return bool(light.sums[0].real > _DETECTED * np.sqrt(light.variances[0]))
 
 
-def _report(measured: int, detected: int, cut: int, has_response: bool) -> None:
+def _report(measured: int, detected: int, faults: dict[str, int], has_response: bool) -> None:
     problem = "no light above the dark counts" + (", in the curve or in its response" if has_response else "")
     if not detected:
         raise InputError(f"nothing was measured: every pair shows {problem}")
     if detected < measured:
         warnings.warn(f"{measured - detected} pairs show {problem}, and are NaN", stacklevel=4)
-    if cut:
-        warnings.warn(f"{cut} curves are cut off by the window's ends, so their values are biased", stacklevel=4)
+    for name, count in faults.items():
+        if count:
+            warnings.warn(f"{count} curves{', or their responses,' * has_response} {_FAULTS[name]}", stacklevel=4)

@@ -17,7 +17,13 @@ _LEAST_LIVE, _LEAST_LIVE_NS = 16, 2.0  # a window is longer, so zeros around les
 _RISE_NS, _FALL_NS = 0.6, 1.8  # a dim curve has light this long before and after its peak, though the noise hides it
 _DARK_SHARES = (1 / 16, 1 / 4)  # of the window: the least and the most from which the dark level is taken
 _BRIDGE_ERROR = 0.2  # of the light that is interpolated across a gap
-_CUT = 0.05  # a curve is cut if this share of its light falls into dead bins, or if it ends at this share of its peak
+_CUT = 0.05  # a curve is cut if this share of its light falls into dead bins, or if one end is that share of the other
+_CHANCE = 1e-6  # with which photon noise may give a flat top, before that is taken for a counter's limit
+_FULL = (2**12 - 1, 2**15 - 1, 2**16 - 1)  # what counters hold
+_BROAD = 0.7  # of the pulse's width: a peak that is wider has been through tissue too
+# The light of a peak that is cut out, against what is kept. The first could as well be the pulse. The second is for a
+# broad one, whose tail stays behind.
+_RIVAL, _BROAD_RIVAL = 0.5, 0.1
 
 
 def photons_per_count(counts: np.ndarray) -> float:
@@ -44,6 +50,26 @@ def live_bins(counts: np.ndarray, step: float) -> np.ndarray:
     return live
 
 
+def clipped_share(counts: np.ndarray) -> float:
+    """The share of a raw curve's light that a full counter has lost, by sticking at its limit or by starting anew."""
+    top, total = counts.max(), counts.sum()
+    if top < 1 or (counts != np.round(counts)).any():
+        return 0.0
+    limit, jumps = 2 ** np.ceil(np.log2(top + 1)), np.diff(counts)
+    down, up = np.flatnonzero(jumps < -0.75 * limit), np.flatnonzero(jumps > 0.75 * limit)
+    if limit - 1 in _FULL and down.size and up.size and down[0] < up[-1]:
+        return float(limit * (up[-1] - down[0]) / total)
+    ties, full = np.flatnonzero(counts == top), top in _FULL
+    ties = ties[abs(ties - ties[len(ties) // 2]) <= len(ties)]  # those of one peak
+    if not full and (len(ties) - 1) * np.log(3 / np.sqrt(top)) > np.log(_CHANCE):
+        return 0.0
+    # A peak is a parabola in the logarithm, whose curvature its flanks tell.
+    half, far = (ties[-1] - ties[0] + full) / 2, max(len(ties) // 2, 1)
+    flanks = np.maximum(counts.take([ties[0] - far, ties[-1] + far], mode="wrap"), 1)
+    curvature = np.log(top / flanks).mean() / (((ties[-1] - ties[0]) / 2 + far) ** 2 - half**2)
+    return float(top * np.expm1(curvature * (half**2 - (ties - (ties[0] + ties[-1]) / 2) ** 2)).sum() / total)
+
+
 class Peak(NamedTuple):
     """Its highest bin, and the bins that it covers. Those may lie beyond the window, and then wrap round it."""
 
@@ -52,11 +78,15 @@ class Peak(NamedTuple):
 
 
 class Light(NamedTuple):
-    """The sums Σ light·exp(−iωt), with t = 0 in the first bin; the variance of each; and whether a part is missing."""
+    """The sums Σ light·exp(−iωt), with t = 0 in the first bin; and the variance of each.
+
+    `cut` is the share of the light that the window misses, and `rivalled` tells of a second pulse that was cut out.
+    """
 
     sums: np.ndarray
     variances: np.ndarray
-    cut: bool
+    cut: float = 0.0
+    rivalled: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,8 +127,11 @@ class Histogram:
         size = len(self.counts)
         return (later - earlier + size // 4) % size - size // 4
 
-    def light(self, omega: np.ndarray, strays: list[Peak], echoes: list[int]) -> Light:
-        """At angular frequencies in rad/ns, without the dark level and the strays. Echoes follow by these lags."""
+    def light(self, omega: np.ndarray, strays: list[Peak], echoes: list[int], earliest: float = -np.inf) -> Light:
+        """At angular frequencies in rad/ns, without the dark level and the strays. Echoes follow by these lags.
+
+        No light can come sooner than `earliest` ns after the window opens.
+        """
         size, width, known = len(self.counts), _width(self.step), self.live.copy()
         for stray in strays:
             known.put(stray.bins, False, mode="wrap")
@@ -123,10 +156,31 @@ class Histogram:
         above[lit % size] = counts[lit % size] - floor
         bridged = lit[~known[lit % size]] % size  # these share the noise of the few bins beside them
         guessed = (_BRIDGE_ERROR * above[bridged].sum()) ** 2 + counts[bridged].sum() * len(bridged) / width
-        low, high = sorted(counts[end].mean() - floor for end in (slice(width), slice(-width, None)))
-        breaks = high > max(_CUT * (level[self.pulse] - floor), _PEAK * np.sqrt(floor / width)) and low < _CUT * high
-        cut = breaks or above[~self.live].sum() > _CUT * above.sum()
-        return Light(weights @ counts, abs(weights) ** 2 @ counts + guessed, cut)
+        sums = weights @ counts
+        total = max(above.sum(), 1.0)
+        cut = np.inf if above[~self.live].sum() > _CUT * total else self._beyond(counts, floor, earliest) / total
+        rivalled = any(self._rivals(self.counts - counts, stray, level - floor, total) for stray in strays)
+        return Light(sums, abs(weights) ** 2 @ counts + guessed, cut, rivalled)
+
+    def _beyond(self, counts: np.ndarray, floor: float, earliest: float) -> float:
+        """The light past an end at which the curve breaks off, if it goes on fading as it has from its peak."""
+        width = _width(self.step)
+        first, last = (counts[end].mean() - floor for end in (slice(width), slice(-width, None)))
+        low, high = sorted((first, last))
+        if high <= _PEAK * np.sqrt(floor / width) or low >= _CUT * high or high <= 0:
+            return 0.0
+        if first > last and 0 <= earliest <= width * self.step:  # the first gates hold the curve's very beginning
+            return 0.0
+        bins = self.pulse + 0.5 if first > last else len(counts) - 0.5 - self.pulse
+        fading = np.log(max(_smoothed(counts, width)[self.pulse] - floor, high) / high) / bins
+        return float(high / np.expm1(fading)) if fading else np.inf
+
+    def _rivals(self, removed: np.ndarray, stray: Peak, level: np.ndarray, total: float) -> bool:
+        """A peak's width is its light over its height."""
+        own = removed.take(stray.bins, mode="wrap")
+        height = _smoothed(removed, _width(self.step))[stray.top]
+        broad = own.sum() * level[self.pulse] > _BROAD * total * height
+        return bool(own.sum() > (_BROAD_RIVAL if broad else _RIVAL) * total)
 
     def _dark_bins(self, usable: np.ndarray, start: int) -> np.ndarray:
         """Those before the pulse, for afterpulses and the tail raise the later ones. One alone shows no level."""

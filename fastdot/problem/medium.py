@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdot.errors import InputError
+from fastdot.problem import segmentation
 from fastdot.problem.checks import instance, number, numbers, one_of, require, settle
 from fastdot.problem.grid import Grid
 from fastdot.problem.region import checked_region
@@ -71,7 +72,7 @@ class Medium:
             region=None if region is None else checked_region(grid, region),
             reflection=reflection,
             zero_faces=tuple(one_of(face, "each of zero_faces", FACES[: 2 * grid.ndim]) for face in zero_faces),
-            labels=None if labels is None else _labels(grid, labels),
+            labels=None if labels is None else checked_labels(grid, labels),
             _fresnel=reflection if derived else None,
         )
         scattering = np.asarray(self.musp)
@@ -96,13 +97,39 @@ class Medium:
     ) -> "Medium":
         """A segmented body. `labels` is an image in which 0 is air, and `tissues` is {label: (mua, musp)}."""
         instance(grid, "grid", Grid)
-        image = _labels(grid, labels)
+        image = checked_labels(grid, labels)
+        if np.asarray(labels).dtype == bool and isinstance(tissues, Mapping) and 255 in tissues and 1 not in tissues:
+            image = 255 * image  # `read_image` takes bytes of 0 and 255 for a mask
         present = np.flatnonzero(np.bincount(image.ravel())[1:]) + 1
         if not present.size:
             raise InputError("labels is 0 everywhere, which is air: no voxel is tissue")
         mua, musp = _tissue_table(tissues, present.tolist())
         region = None if image.all() else image > 0
         return cls(grid, mua[image], musp[image], n, region=region, reflection=reflection, labels=image)
+
+    def cleaned(self) -> "Medium":
+        """Without specks of tissue in the air, and with enclosed air filled by the tissue that is nearest to it."""
+        body = self.inside & ~segmentation.specks(self.inside)
+        holes = segmentation.pockets(body) > 0
+        if self.region is None or np.array_equal(region := body | holes, self.inside):
+            return self
+        images = {name: np.array(image) for name in ("mua", "musp", "labels") if np.ndim(image := getattr(self, name))}
+        nearest = segmentation.donors(self.grid, body, holes) if holes.any() else holes
+        for image in images.values():
+            image[holes] = image[nearest]
+            image[self.inside & ~region] = 0
+        return replace(self, region=region, **images)  # type: ignore[arg-type]
+
+    @property
+    def flaws(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The flat indices of the enclosed air, the number of each one's pocket, and those of the specks."""
+        if "_flaws" not in (known := self.__dict__):
+            known["_flaws"] = (np.zeros(0, np.intp),) * 3
+            if self.region is not None:
+                numbered = segmentation.pockets(self.inside)
+                voxels = np.flatnonzero(numbered)
+                known["_flaws"] = voxels, numbered.take(voxels), np.flatnonzero(segmentation.specks(self.inside))
+        return known["_flaws"]
 
     @property
     def inside(self) -> np.ndarray:
@@ -151,12 +178,17 @@ def fresnel_reflection(n: float) -> float:
     return float((1 + critical**3 + 3 * density @ inner) / (1 - critical**2 - 2 * density.sum()))
 
 
-def _labels(grid: Grid, labels: ArrayLike) -> np.ndarray:
+def checked_labels(grid: Grid, labels: ArrayLike) -> np.ndarray:
     image: np.ndarray = labels if type(labels) is np.ndarray else np.zeros(0)
     if image.dtype.kind not in "biu" or image.shape != grid.shape:  # integers need no slow trip through floats
         image = grid.image(labels, "labels")
-    whole = (image >= 0) & (image <= _LAST_LABEL) & (image.dtype.kind != "f" or image == np.rint(image))
-    require(whole, image, "labels", "a whole number from 0 to 2²⁴. Resample labels by nearest neighbours")
+    rule = "a whole number from 0 to 2²⁴. Resample labels by nearest neighbours"
+    if image.dtype.kind == "f":
+        require(segmentation.is_nearly_whole(image), image, "labels", rule)
+        if not (rounded := np.rint(image)).any():  # coefficients, which are all nearly 0
+            require(image == 0, image, "labels", rule)
+        image = rounded
+    require((image >= 0) & (image <= _LAST_LABEL), image, "labels", rule)
     image = image.astype(np.int32, order="C")
     image.flags.writeable = False
     return image

@@ -77,6 +77,11 @@ class Probe:
         )
 
 
+def counting(kind: str, index: int) -> str:
+    """A sentence for a message that names an optode by its index."""
+    return f"That is counted from 0. Data files count from 1, and call it {kind} {index + 1}."
+
+
 def pair_distances(probe: Probe, detector: np.ndarray, source: np.ndarray) -> np.ndarray:
     """The distances of the pairs with these indices, an axis at a time, for they may be millions."""
     distances = np.zeros(len(source))

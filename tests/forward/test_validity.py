@@ -47,7 +47,7 @@ def test_optodes_on_the_skin_one_scattering_length_in_or_plainly_buried_give_no_
     fd.simulate(fd.Medium.from_labels(GRID, LAYERS, TISSUES), ring(radius))
 
 
-@pytest.mark.filterwarnings("ignore:.*nearly clear")
+@pytest.mark.filterwarnings("ignore:.*nearly clear", "ignore:.*under the surface")
 def test_a_source_sinks_until_it_has_crossed_one_scattering_length():
     musp = np.ones((30, 20))
     musp[10, :2] = 0.001, 0.2
@@ -75,3 +75,27 @@ def test_a_gap_of_one_voxel_stays_dark():
     medium = fd.Medium(GRID, 0.01, 1.0, region=0.3 - abs(x - 0.25))
     lit, dark = abs(fd.simulate(medium, fd.Probe([(-5, -25)], [(-5, 25), (5, 25)], 0)).values.ravel())
     assert dark < 1e-6 * lit
+
+
+def test_optodes_under_the_skin_are_named_beside_those_on_it():
+    probe = fd.Probe([(20, 0), (0, 15)], [(-20, 0), (0, -8)], 100)
+    with pytest.warns(UserWarning, match=r"2 of the 4 .*detector at \(0, -8\) by 12 mm, the source at \(0, 15\) by 5"):
+        fd.simulate(fd.Medium(GRID, 0.01, 1.0, region=RADIUS - 20), probe)
+
+
+@pytest.mark.filterwarnings("error", "ignore::fastdot.GridWarning")
+@pytest.mark.parametrize(("voxel", "label", "words"), [((30, 30), 0, "encloses 1 voxels"), ((47, 25), 1, "specks")])
+def test_enclosed_air_and_specks_are_named_and_cleaning_gives_the_true_body(voxel, label, words):
+    flawed = LAYERS.copy()
+    flawed[voxel] = label
+    medium, probe = fd.Medium.from_labels(GRID, flawed, TISSUES), fd.Probe([(22, 0)], [(0, 20)], 0)
+    with pytest.warns(UserWarning, match=words):
+        fd.simulate(medium, probe)
+    true = fd.Medium.from_labels(GRID, LAYERS, TISSUES)
+    assert np.array_equal(medium.cleaned().labels, LAYERS)
+    np.testing.assert_allclose(fd.simulate(medium.cleaned(), probe).values, fd.simulate(true, probe).values)
+
+
+@pytest.mark.filterwarnings("error", "ignore::fastdot.GridWarning")
+def test_a_cavity_with_optodes_on_its_wall_is_meant():
+    assert abs(fd.simulate(fd.Medium(GRID, 0.01, 1.0, region=8 - RADIUS), ring(8)).values).min() > 0

@@ -3,9 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import fastdot as fd
 from fastdot.io.case import read_case, schema
+from fastdot.io.case.geometry import signed_distance
 from fastdot.io.case.starter import guess_tissue
 
 CASE = """\
@@ -249,7 +251,7 @@ PLATE = np.array([(x, y, 0.0) for x in (0, 13, 26, 39) for y in (0, 20)])
     [
         (RING, RING, "a disc of radius 30 mm"),
         (np.insert(RING, 0, 0, axis=1), np.insert(RING, 0, 10, axis=1), "a cylinder of radius 30 mm"),
-        (PLATE, PLATE, "a slab 30 mm deep in z"),
+        (PLATE, PLATE, "a slab 36 mm deep in z"),
         (PLATE, np.add(PLATE, (0, 0, 33.3)), "two faces across z"),
         (PLATE[:, ::-1], np.add(PLATE, (0, 0, 33.3))[:, ::-1], "two faces across x"),
     ],
@@ -264,3 +266,71 @@ def test_the_guessed_tissue_has_the_optodes_on_its_surface(sources, detectors, d
         assert guess.region["centre"][-2:] == [5, 0]
     else:
         np.testing.assert_allclose(depths, 0, atol=1e-3)
+
+
+def digitized(form):
+    """A pad of 60 × 40 mm as a digitizer may give it."""
+    x, y = np.mgrid[-30:31:15, -20:21:20].reshape(2, -1)
+    scatter = np.random.default_rng(0).uniform(-1.3, 1.3, x.size)
+    z = {"rough": scatter, "tilted": 0 * x, "curved": np.sqrt(85**2 - x**2 - y**2), "both": scatter / 2}[form]
+    turn = Rotation.from_rotvec([0.5, -0.3, 0.2] if form != "rough" else [0, 0, 0])
+    return turn.apply(np.column_stack([x, y, z])) + np.array([40, -7, 100])
+
+
+@pytest.mark.filterwarnings("error", "ignore::fastdot.GridWarning")
+@pytest.mark.parametrize("form", ["rough", "tilted", "curved", "both"])
+def test_the_guessed_tissue_holds_the_light_of_digitized_optodes(form):
+    points = digitized(form)
+    probe = fd.Probe(points[[0, 7]], np.delete(points, [0, 7], axis=0), 0)
+    pairs = probe.distances < 55
+    guess = guess_tissue(probe, pairs)
+    grid = fd.Grid(**guess.grid())
+    more = 6 * np.array([np.ones(3), np.ones(3)], int)
+    more[0, guess.exact] = 0
+    larger = fd.Grid(grid.shape + more.sum(axis=0), grid.spacing, grid.origin - more[0] * grid.spacing)
+
+    def values(grid):
+        region = signed_distance(guess.region, grid) if guess.region else None
+        return fd.simulate(fd.Medium(grid, 0.005, 0.8, region=region), probe, pairs=pairs).values
+
+    np.testing.assert_allclose(values(grid), values(larger), rtol=0.02)
+
+
+def test_a_reference_in_another_order_is_matched_by_position_and_frequency(case_of, tmp_path):
+    values = np.arange(1.0, 9).reshape(2, 2, 2)
+    fd.Measurements(fd.Probe(PROBE.sources, [(9, 0), (0, -9)], [0, 100]), values).save(tmp_path / "scan.npz")
+    other = fd.Probe(PROBE.sources[::-1], [(0, -9), (9, 0)], [100, 0])
+    fd.Measurements(other, np.flip(values), np.flip(values) / 10).save(tmp_path / "plain.npz")
+    case = case_of(f"{CASE}[data]\nfile = 'scan.npz'\n[reference]\nfile = 'plain.npz'")
+    np.testing.assert_equal(vars(case.reference.probe), vars(case.data.probe))
+    np.testing.assert_allclose([case.reference.values, 10 * case.reference.sigma], [values, values])
+
+
+def test_a_response_is_matched_to_its_pair_by_position(case_of, tmp_path):
+    times, places = np.arange(0, 8, 0.05), np.array([(20, 0), (28, 0), (36, 0)])
+
+    def save(name, order, lag, shift=0):
+        counts = 5 + np.rint(1e4 * np.exp(-(((times[:, None] - 1 - 0.25 * np.array(order) - lag) / 0.2) ** 2)))
+        fd.Curves([(0, 0)], places[order] + shift, times, counts[..., None]).save(tmp_path / name)
+
+    def delays():
+        data = case_of(f"{CASE}[data]\nfile = 'a.npz'\nresponse = 'r.npz'").data
+        return -np.angle(data.values[1].ravel()) / (2e-3 * np.pi * 250)
+
+    save("a.npz", [0, 1, 2], 0.8)
+    save("r.npz", [2, 0, 1], 0)
+    np.testing.assert_allclose(delays(), 0.8, atol=0.01)
+    save("r.npz", [0, 1, 2], 0, shift=-19)
+    with pytest.warns(UserWarning, match="by their order"):
+        np.testing.assert_allclose(delays(), 0.8, atol=0.01)
+    save("r.npz", [2, 0], 0)
+    with pytest.raises(fd.InputError, match=r"no detector at \(28, 0\)"):
+        delays()
+
+
+def test_clean_fills_enclosed_air_and_a_mask_of_255_has_that_label(case_of, tmp_path):
+    np.save(tmp_path / "a.npy", np.pad(np.zeros((1, 1), "u1"), 4, constant_values=255))
+    text = "[grid]\nshape = [9, 9]\nspacing = 1\n[[tissue]]\nlabel = 255\nmua = 0.02\nmusp = 1\n"
+    text += "[medium]\nlabels = 'a.npy'\n"
+    assert case_of(text).medium.labels[4, 3:5].tolist() == [255, 0]
+    assert case_of(text + "clean = true").medium.mua.min() == 0.02

@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import fastdot as fd
+from fastdot.io.oblique import resampled
 
 GRIDS = [fd.Grid((4, 3, 2), (0.1, 1.5, 2), (-1.7, 0, 30)), fd.Grid((4, 3), (0.5, 2), -8)]
 
@@ -135,3 +137,37 @@ def test_a_missing_nibabel_is_named(monkeypatch, tmp_path):
 def test_importing_loads_neither_h5py_nor_nibabel():
     code = "import sys, fastdot.io; assert not {'h5py', 'nibabel'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("air", [0, np.nan])
+def test_the_air_of_an_oblique_map_blends_into_no_tissue(nibabel, air, tmp_path):
+    def ball(x, y, z):
+        return x**2 + y**2 + z**2 < 15**2
+
+    mask = oblique_image(nibabel, tmp_path / "a.nii", lambda *xyz: ball(*xyz).astype("u1"))[0]
+    musp = oblique_image(nibabel, tmp_path / "a.nii", lambda *xyz: np.where(ball(*xyz), 1.25, air))[0]
+    np.testing.assert_allclose(musp, np.where(mask, 1.25, air))
+
+
+def test_oblique_labels_that_are_nearly_whole_get_no_new_values(nibabel, tmp_path):
+    image = oblique_image(nibabel, tmp_path / "a.nii", lambda x, y, z: np.select([x > 5, x > -5], [0.9882, 3.0118]))[0]
+    assert np.unique(image).tolist() == [0, 0.9882, 3.0118]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("layer", "share"), [(slice(4, 5), "200%"), (slice(5, 6), "0%"), (slice(4, 6), None)])
+def test_a_layer_that_resampling_loses_or_doubles_is_named(layer, share):
+    labels = np.ones((12, 12))
+    labels[:, layer] = 2
+    with pytest.warns(UserWarning, match=f"label 2 has {share} of") if share else contextlib.nullcontext():
+        coarse = resampled(labels, np.eye(2), np.full(2, 0.5), fd.Grid((2, 6), 2.0))  # a crop loses nothing
+    assert (coarse == 2).any() == (share != "0%")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_header_that_gives_two_places_is_named(nibabel, tmp_path):
+    volume = nibabel.Nifti1Image(np.ones((20, 8, 8)), np.diag([-2.0, 2, 2, 1]))
+    volume.set_qform(np.diag([2.0, 2, 2, 1]), "scanner", update_affine=False)
+    nibabel.save(volume, tmp_path / "a.nii")
+    with pytest.warns(UserWarning, match="76 mm apart, and one is the other's mirror. The sform is used"):
+        assert fd.io.read_image(tmp_path / "a.nii")[1].origin[0] == -39

@@ -1,5 +1,6 @@
 """Values from raw histograms, against the Fourier sums of the clean curves that they were drawn from."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -67,6 +68,44 @@ def test_a_window_that_cuts_the_curves_is_a_warning():
         raw(laser(6.5)).measurements()
     with pytest.warns(UserWarning, match="cut off by their times, 0 to 0.998 ns"):
         Curves(SOURCES, DETECTORS, TIMES[:500], CLEAN[:500], simulated=True).measurements()
+
+
+def warned_and_bias(counts, times=TIMES - 1.5, truth=TRUTH[:, :1, :1]):
+    """What is said of the first pair's curve, and its value's error in sigmas."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        data = Curves(SOURCES[:1], DETECTORS[:1], times, counts[:, None, None]).measurements()
+    return " ".join(str(each.message) for each in caught), errors(data, truth).max()
+
+
+def first_pair(light=1.0, more=0.0):
+    return counted(light * np.roll(CLEAN[:, 0, 0], 750) + more, np.random.default_rng(0), dead=0)
+
+
+@pytest.mark.parametrize(("limit", "wraps"), [(65535, False), (65535, True), (50000, False), (74000, False)])
+def test_a_saturated_counter_is_named_if_it_biases_the_values(limit, wraps):
+    light = 76000 / CLEAN[:, 0, 0].max()
+    counts = first_pair(light) % (limit + 1) if wraps else np.minimum(first_pair(light), limit)
+    said, bias = warned_and_bias(counts, truth=light * TRUTH[:, :1, :1])
+    assert ("saturated" in said, bias > 1) == (limit < 70000,) * 2
+
+
+@pytest.mark.parametrize(("share", "named"), [(0.02, False), (0.3, True), (0.9, True)])
+def test_a_second_lasers_pulse_is_named_if_it_has_much_of_the_light(share, named):
+    said, bias = warned_and_bias(first_pair(more=share * np.roll(CLEAN[:, 0, 0], 2750)))
+    assert ("second pulse" in said) == named and (named or bias < 1)
+
+
+@pytest.mark.parametrize(("first", "last"), [(0, 1200), (0, 1500), (0, 2200), (840, 4096), (770, 4096)])
+def test_a_window_is_said_to_cut_a_curve_just_if_that_biases_it(first, last):
+    said, bias = warned_and_bias(first_pair(30)[first:last], TIMES[first:last] - 1.5, 30 * TRUTH[:, :1, :1])
+    assert ("cut off" in said) == (bias > 1)
+
+
+def test_gates_that_begin_at_the_pulse_hold_a_near_pairs_whole_curve():
+    gates = counted(CLEAN[:2500, 0, 0].reshape(-1, 100).sum(axis=1), np.random.default_rng(0), dark=0, dead=0)
+    data = Curves([(0, 0)], [(13, 0)], 0.1 + 0.2 * np.arange(25), gates[:, None, None]).measurements([0])
+    assert gates[0] > 0.5 * gates.max() and errors(data, 3e5).max() < 1
 
 
 def test_without_a_response_the_values_keep_the_instruments_delay_on_the_given_times():

@@ -49,3 +49,9 @@ def test_a_medium_pickled_before_there_were_labels_has_none():
 def test_bad_labels_and_tissues_are_named(labels, tissues, words):
     with pytest.raises(fd.InputError, match=words):
         fd.Medium.from_labels(GRID, labels, tissues)
+
+
+def test_labels_that_are_nearly_whole_are_rounded_and_coefficients_are_not():
+    assert np.array_equal(fd.Medium.from_labels(GRID, np.rint(LABELS * 255 / 12) * 12 / 255, TISSUES).labels, LABELS)
+    with pytest.raises(fd.InputError, match="whole number"):
+        fd.Medium.from_labels(GRID, LABELS / 100, TISSUES)

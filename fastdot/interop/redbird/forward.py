@@ -93,7 +93,7 @@ def _require_inside(operator: Operator, points: np.ndarray, kind: str, prefix: s
         raise InputError(
             f"{kind} {outside[0]} lies outside the mesh, at ({', '.join(f'{x:.4g}' for x in points[outside[0]])}), "
             f"once it is moved 1/(μa + μs′) along its direction. Is cfg['{prefix}pos'] on the surface, "
-            f"and does cfg['{prefix}dir'] point into the tissue?"
+            f"and does cfg['{prefix}dir'] point into the tissue? Its rows are counted from 0."
         )
 
 

@@ -19,6 +19,7 @@ from fastdot.io.limits import check_size
 from fastdot.problem import Grid, Measurements, Medium, Probe
 from fastdot.problem.checks import number, whole_number
 from fastdot.problem.curves import checked_times
+from fastdot.problem.matching import in_order_of
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,13 @@ class Case:
 
     @cached_property
     def medium(self) -> Medium:
-        """The background as it is written, before any fit."""
+        """The background before any fit."""
+        return self._written_medium.cleaned() if self.tables["medium"].get("clean") else self._written_medium
+
+    @cached_property
+    def _written_medium(self) -> Medium:
         grid = self.grid
-        keys = {key: value for key, value in self._table("medium").items() if key != "fit_background"}
+        keys = {key: value for key, value in self._table("medium").items() if key not in ("fit_background", "clean")}
         if keys.pop("labels", None):
             image, stored = self._images["labels"]
             tissues = self._entries("tissue")
@@ -141,7 +146,8 @@ class Case:
             return None
         table = self._scan("reference")
         with self.within("[reference]"):
-            return scans.read_scan(table)
+            scan = scans.read_scan(table)
+        return in_order_of(self.data.probe, scan) if "data" in self.tables else scan
 
     @cached_property
     def true_mua(self) -> np.ndarray | None:

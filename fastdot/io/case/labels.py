@@ -9,7 +9,7 @@ from fastdot.errors import InputError
 from fastdot.io import oblique
 from fastdot.io.case.checking import require_keys
 from fastdot.problem import Grid, Medium
-from fastdot.problem.checks import require
+from fastdot.problem.medium import checked_labels
 
 
 def check_form(tables: Mapping[str, Any]) -> None:
@@ -61,7 +61,8 @@ def labelled(
 ) -> Medium:
     """The medium of these labels. `surface` has the other arguments of `Medium`."""
     values = {label: (tissue["mua"], tissue["musp"]) for label, tissue in by_label(tissues).items()}
-    require((image >= 0) & (image == np.rint(image)), image, "labels", "a whole number, with 0 for air")
+    if image.dtype != bool:
+        image = checked_labels(Grid(image.shape, 1.0), image)
     on_grid = placed(image, stored, grid)
     if stored is not None and image.any() and not on_grid.any():
         raise InputError(f"[grid] holds none of the labels, whose own grid begins at {stored.origin} mm")

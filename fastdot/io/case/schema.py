@@ -162,6 +162,7 @@ TABLES = {
             "reflection": (NUMBER,),
             "zero_faces": (TEXTS,),
             "fit_background": (FLAG,),
+            "clean": (FLAG,),
         }
     ),
     "tissue": Table(

@@ -166,7 +166,7 @@ def _check_unique(recording: Recording, kind: str) -> None:
     if repeat := first_repeat(np.column_stack([*places, channels.kind if kind == "amplitude" else channels.frequency])):
         raise InputError(
             f"{path} has two channels for source {channels.source[repeat[0]]} and detector "
-            f"{channels.detector[repeat[0]]} at one wavelength and frequency, gate or moment. "
+            f"{channels.detector[repeat[0]]}, counted from 1, at one wavelength and frequency, gate or moment. "
             "If its data blocks are separate scans, name one by number as block."
         )
 
