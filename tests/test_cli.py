@@ -398,6 +398,37 @@ def test_a_stream_that_takes_nothing_gives_no_traceback_and_loses_no_file(fastdo
         assert ended.stderr.endswith("\nfastdot: error: cannot write to the standard output: Broken pipe\n")
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="this system ends a process without a signal")
+def test_a_run_that_is_ended_while_it_writes_says_so_and_leaves_nothing(fastdot, scan, monkeypatch):
+    monkeypatch.setattr(fd.Measurements, "plot", lambda _: signal.raise_signal(signal.SIGTERM))
+    Path("new/.fastdot-k1ll3d_x").mkdir(parents=True)  # as a run that was killed leaves it
+    status, _, err = fastdot("simulate --out new", scan.parent / "slab.toml")
+    assert (status, err.splitlines()[-1], os.listdir("new")) == (143, "fastdot: ended by SIGTERM", [])
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_simulate_keeps_to_the_pairs_of_the_data_that_give_its_probe(fastdot, unrendered):
+    probe = fd.Probe([(10, 0)], [(30, 0), (0, -90)], 100)
+    fd.Measurements(probe, [[[1.0], [np.nan]]]).save("a.npz")
+    Path("a.toml").write_text(
+        "grid = {shape = [20, 9], spacing = 2}\nmedium = {mua = 0.01, musp = 1}\ndata.file = 'a.npz'"
+    )
+    assert fastdot("simulate a.toml --out new")[0] == 0
+    assert np.isnan(fd.load("new/data.npz").values).ravel().tolist() == [False, True]
+
+
+def test_without_numbas_compiler_the_error_names_its_variable():
+    code = """
+import numpy as np, fastdot as fd
+medium = fd.Medium(fd.Grid((8, 8, 6), 4.0), np.random.default_rng(0).uniform(0.01, 0.02, (8, 8, 6)), 1.0)
+fd.simulate(medium, fd.Probe([(8, 16, 0)], [(24, 16, 0)], 100), solver="multigrid")
+"""
+    ended = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    )
+    assert b"InputError: fastdot needs Numba's compiler, which NUMBA_DISABLE_JIT" in ended.stderr.splitlines()[-1]
+
+
 def test_ctrl_c_while_numpy_loads_is_one_line():
     code = f"""
 import runpy, signal, sys

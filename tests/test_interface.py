@@ -35,6 +35,24 @@ SIGNATURES = {
     "Result.save": "self, path",
     "Result.plot": "self",
     "load": "path",
+    "fluence": "medium, probe, *, mua=None, solver='auto', executor=None",
+    "sensitivity": "medium, probe, *, of='mua', pairs=None, solver='auto', executor=None",
+    "grid_error": "medium, probe, pairs=None",
+    "separable_inverse": "A, shape",
+    "absorption": "wavelength_nm, *, hbo=0, hbr=0, water=0, lipid=0, spectra=None",
+    "unmix": "mua_by_wavelength, solve_for=('hbo', 'hbr'), *, spectra=None",
+    "fit_background": "medium, data",
+    "invert_spectral": "media, data, *, reference=None",
+    "Medium.from_labels": "grid, labels, tissues, n=1.37, *, reflection=None",
+    "Medium.cleaned": "self",
+    "Curves.measurements": "self, frequencies_mhz=None, *, drift=0.015",
+    "io.read_curves": "path, *, wavelength=None, run=None, block=None, length_unit=None",
+    "io.read_image": "path",
+    "io.wavelengths": "path",
+    "io.write_snirf": "path, measurements, *, wavelength=None",
+    "io.write_table": "path, measurements, *, wavelength=None, note=''",
+    "io.write_nifti": "path, image, grid",
+    "io.write_vtk": "path, image, grid",
     "io.read_nirfast": "path, mesh_stem, *, frequency_mhz, wavelength=None",
     "io.read_toast": "qm, log_amplitude, phase=None, *, frequency_mhz",
     "io.read_snirf": "path, *, wavelength=None",
@@ -54,6 +72,12 @@ def test_a_public_name_keeps_its_signature(name):
     assert list(present)[: len(positional)] == positional
     added = [parameter for parameter in plain if parameter.name not in promised]
     assert all(extra.default is not extra.empty or extra.kind == extra.VAR_KEYWORD for extra in added)
+
+
+def test_every_public_function_has_its_signature_held():
+    names = [*fd.__all__, *(f"io.{name}" for name in fd.io.__all__)]
+    functions = [name for name in names if inspect.isfunction(pkgutil.resolve_name(f"fastdot.{name}"))]
+    assert len(functions) > 20 and [name for name in functions if name not in SIGNATURES] == []
 
 
 def test_the_values_keep_their_arguments_under_the_same_names_and_cannot_be_changed():

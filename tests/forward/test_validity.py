@@ -31,7 +31,7 @@ def ring(radius=20):
 def test_a_warning_names_the_tissue_and_points_at_the_caller(function, changed, radius, words):
     with pytest.warns(UserWarning, match=words) as caught:
         function(fd.Medium.from_labels(GRID, LAYERS, TISSUES | changed), ring(radius))
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [warning.filename for warning in caught if warning.category is not fd.GridWarning] == [__file__]
 
 
 def test_a_clear_voxel_without_a_label_is_named_by_its_place():

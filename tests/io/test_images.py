@@ -158,7 +158,7 @@ def test_oblique_labels_that_are_nearly_whole_get_no_new_values(nibabel, tmp_pat
 @pytest.mark.parametrize(("layer", "share"), [(slice(4, 5), "200%"), (slice(5, 6), "0%"), (slice(4, 6), None)])
 def test_a_layer_that_resampling_loses_or_doubles_is_named(layer, share):
     labels = np.ones((12, 12))
-    labels[:, layer] = 2
+    labels[:, layer], labels[:, layer.stop :] = 2, 3
     with pytest.warns(UserWarning, match=f"label 2 has {share} of") if share else contextlib.nullcontext():
         coarse = resampled(labels, np.eye(2), np.full(2, 0.5), fd.Grid((2, 6), 2.0))  # a crop loses nothing
     assert (coarse == 2).any() == (share != "0%")

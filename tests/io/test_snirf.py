@@ -1,3 +1,5 @@
+import contextlib
+
 import h5py
 import numpy as np
 import pytest
@@ -262,3 +264,13 @@ def test_modulated_channels_at_0_mhz_do_not_vanish_behind_steady_ones(snirf_file
     changes |= {SERIES: [[2, 1, 0]], "dataType": [1, 101, 102], "sourceIndex": [1] * 3, "detectorIndex": [1] * 3}
     with pytest.raises(fd.InputError, match="modulation frequency is 0"):
         fd.io.read_snirf(snirf_file(changes))
+
+
+def test_a_full_disk_is_one_error_and_leaves_no_file(tmp_path):
+    resource, data = pytest.importorskip("resource"), large_scan(8, 8)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(fd.InputError, match="cannot write"), contextlib.ExitStack() as stack:
+        stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, limits)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+        fd.io.write_snirf(tmp_path / "a.snirf", data)
+    assert not list(tmp_path.iterdir())

@@ -9,7 +9,7 @@ from fastdot.problem import Probe
 
 MARGIN, DEPTH = 20.0, 30.0  # the least mm of tissue beyond the outermost optode, and under a reflection probe
 # The same as shares of the longest pair, whose light then loses under 2% through the box's other faces.
-MARGIN_SHARE, DEPTH_SHARE = 0.5, 0.8
+MARGIN_SHARE, DEPTH_SHARE = 0.6, 0.8
 LONGEST = 60.0  # mm: a longer pair in reflection has no light to speak of
 FLAT = 1.5  # mm by which the sources may lie under the detectors, since files often put them 1/μs′ deep
 SCATTER = 4.0  # mm by which digitized optodes may lie above the skin, and still be moved onto it
