@@ -46,6 +46,7 @@ SIGNATURES = {
     "Medium.from_labels": "grid, labels, tissues, n=1.37, *, reflection=None",
     "Medium.cleaned": "self",
     "Curves.measurements": "self, frequencies_mhz=None, *, drift=0.015",
+    "io.read": "path",
     "io.read_curves": "path, *, wavelength=None, run=None, block=None, length_unit=None",
     "io.read_image": "path",
     "io.wavelengths": "path",

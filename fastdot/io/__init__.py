@@ -1,7 +1,6 @@
 """Readers and writers, one module a format. docs/formats.md describes what each accepts."""
 
-from fastdot.io.curves import read_curves
-from fastdot.io.detect import read_image, wavelengths
+from fastdot.io.dispatch import read, read_curves, read_image, wavelengths
 from fastdot.io.nifti import write_nifti
 from fastdot.io.nirfast import read_nirfast
 from fastdot.io.snirf import read_snirf, write_snirf
@@ -10,6 +9,7 @@ from fastdot.io.toast import read_toast
 from fastdot.io.vtk import write_vtk
 
 __all__ = [
+    "read",
     "read_curves",
     "read_image",
     "read_nirfast",

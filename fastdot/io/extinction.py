@@ -8,6 +8,7 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.io import units
+from fastdot.io.once import once
 from fastdot.io.rows import as_matrix, split_titles
 from fastdot.io.text import read_text
 from fastdot.storage import PathLike
@@ -17,6 +18,7 @@ _NATURAL = re.compile(r"natural log|\(natural\)|nap[ie]+rian|base[ -]?e\b|\bln\b
 _MICRONS = re.compile(r"(?:^|wavelength|lambda|λ)[\W_]*(?:in )?(?:[uµμ]m|microns?)\b", re.IGNORECASE)
 
 
+@once
 def read_spectrum(path: PathLike, amounts: str | None = None) -> np.ndarray:
     """Two rows: nm, and the absorption in 1/mm of one unit of the chromophore, for the natural logarithm.
 

@@ -26,6 +26,12 @@ class Group:
         self.path, self.name, self._group = path, name, group
         self.members: frozenset[str] = frozenset(group)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Group) and (self.path, self.name) == (other.path, other.name)
+
+    def __hash__(self) -> int:
+        return hash((self.path, self.name))
+
     def lacks(self, name: str) -> InputError:
         return InputError(f"{self.path} lacks {self.name}/{name}, or has it empty")
 

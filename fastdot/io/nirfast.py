@@ -10,6 +10,7 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Row, line_error
+from fastdot.io.once import once
 from fastdot.io.phase import check_phases
 from fastdot.io.readings import at_one_frequency, first_repeat
 from fastdot.io.rows import as_matrix, as_vector, check_rows, split_titles
@@ -89,6 +90,7 @@ def wavelengths(path: PathLike) -> list[float]:
     return _wavelengths(path, _read_rows(path)[0])
 
 
+@once
 def _read_rows(path: PathLike) -> tuple[list[Meaning], list[Row]]:
     """The heading of a file of data or links, which is the title that names the most, and the rows."""
     titles, rows = split_titles(path, read_text(path))

@@ -1,7 +1,8 @@
-"""A file of numbers and keywords with no fixed delimiter, as toolboxes write them."""
+"""Lines of text to rows of cells: at a table's own delimiter, or at any, as toolboxes write numbers and keywords."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,12 +19,26 @@ from fastdot.io.cells import (
     looks_like_data,
     warn_of_skipped,
 )
+from fastdot.io.once import once
 from fastdot.io.text import lines_of
 from fastdot.storage import PathLike
 
-_COMMENT = re.compile(f"(?!{FAILED.pattern})#|[%`]")
+COMMENT = re.compile(f"(?!{FAILED.pattern})(?:#|%|```)")
 
 
+def split_cells(line: str, delimiter: str) -> list[str]:
+    """A blank stands for any run of them."""
+    return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+
+
+def quoted_cells(lines: Iterator[str], delimiter: str) -> tuple[list[str], int]:
+    """The cells of the first row, in which quotation marks count, and the number of lines that it takes."""
+    spaced = ((" ".join(line.split()) if delimiter == " " else line) + "\n" for line in lines)
+    reader = csv.reader(spaced, delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader)], reader.line_num
+
+
+@once
 def split_rows(path: PathLike, text: str, *, decimal_commas: bool = False) -> list[Row]:
     """The lines without comments and closing notes, split at blanks, semicolons, and commas that are not decimal.
 
@@ -31,19 +46,20 @@ def split_rows(path: PathLike, text: str, *, decimal_commas: bool = False) -> li
     """
     lines, skipped = [], []
     for number, line in lines_of(text):
-        lines.append(_COMMENT.split(re.sub(r'["\[\]|]', " ", line), maxsplit=1)[0].strip())
+        lines.append(COMMENT.split(re.sub(r'["\[\]|]', " ", line), maxsplit=1)[0].strip().strip("`"))
         if not lines[-1] and looks_like_data(line):
             skipped.append(number)
     spaced = (re.split(r"[\s;]+", re.sub(r" ?, +| ,", ",", line), maxsplit=2) for line in lines)
     decimal_commas |= any(len(cells) > 1 and all(map(is_plain, cells[:2])) for cells in spaced)
-    cell = re.compile(r"[^\s;]+" if decimal_commas else r"[^\s;,]+")
-    rows = [Row(number, cells) for number, line in enumerate(lines, 1) if (cells := cell.findall(line))]
+    blanks = str.maketrans(dict.fromkeys(";" if decimal_commas else ";,", " "))
+    rows = [Row(k, cells) for k, line in enumerate(lines, 1) if (cells := split_cells(line.translate(blanks), " "))]
     while rows and rows[-1].cells[0][0].isalpha() and _share_of_numbers(rows[-1].cells) < 0.5:
         rows.pop()
     warn_of_skipped(path, skipped)
     return rows
 
 
+@once
 def split_titles(path: PathLike, text: str, *, decimal_commas: bool = False) -> tuple[list[str], list[Row]]:
     """The lines above the numbers, comments too, and the rows from there on. A title may recur between those."""
     rows = split_rows(path, text, decimal_commas=decimal_commas)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from fastdot.errors import InputError
 from fastdot.io.limits import TEXT_MIB
+from fastdot.io.once import once
 from fastdot.storage import PathLike, as_path
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -48,6 +49,7 @@ def read_bytes(path: PathLike, count: int) -> bytes:
     return b"".join(chunks)
 
 
+@once
 def read_text(path: PathLike, most_mib: int = TEXT_MIB) -> str:
     """A file in UTF-8, UTF-16, UTF-32 or Windows-1252, with no byte-order mark and every line end as \\n."""
     limit = most_mib * 2**20

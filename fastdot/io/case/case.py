@@ -14,7 +14,7 @@ from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.io.case import geometry, labels, scans, schema, spectral, syntax
 from fastdot.io.case.checking import checked, require_keys
-from fastdot.io.detect import read_image
+from fastdot.io.dispatch import read_image
 from fastdot.io.limits import check_size
 from fastdot.problem import Grid, Measurements, Medium, Probe
 from fastdot.problem.checks import number, whole_number

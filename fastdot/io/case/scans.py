@@ -1,6 +1,6 @@
 """Measurements from a [data] or [reference] table, in whichever format."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,56 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from fastdot import storage
 from fastdot.errors import InputError
-from fastdot.io import nirfast, snirf, table
+from fastdot.io import dispatch, formats
 from fastdot.io.case import schema, spectral, timed
-from fastdot.io.nirfast import mesh_files, read_nirfast
-from fastdot.io.snirf import read_snirf
-from fastdot.io.table import read_table
-from fastdot.io.text import read_bytes
-from fastdot.io.toast import read_toast
+from fastdot.io.nirfast import mesh_files
 from fastdot.problem import Curves, Measurements, Probe
 from fastdot.problem.checks import number
 
 Scan = Mapping[str, Any]
 
-ENDINGS = {
-    ".snirf": "snirf",
-    ".paa": "nirfast",
-    ".fem": "toast",
-    ".csv": "table",
-    ".tsv": "table",
-    ".txt": "table",
-    ".npz": "fastdot",
-}
-# The keys that only some formats use. All but mesh and those of curves are arguments of the reader, by the same name.
+# The keys that only some formats use: their readers' options, and what turns curves into values.
 CURVE_KEYS = {"drift", "response"}
-FORMAT_KEYS = {
-    "snirf": {"wavelength", "run", "block", "length_unit", "frequency_unit", "phase_unit", "phase_sign"}
-    | {"kind", "frequencies_mhz", *CURVE_KEYS},
-    "nirfast": {"mesh", "frequency_mhz", "wavelength"},
-    "toast": {"mesh", "frequency_mhz", "phase", "link_order"},
-    "table": {"wavelength", "frequency_mhz", "phase_unit", "phase_sign"},
-    "fastdot": set[str](),
-    "curves": {"wavelength", "frequencies_mhz", *CURVE_KEYS},
-}
+FORMAT_KEYS = {name: set(each.options) - {"sigma"} for name, each in formats.FORMATS.items()}
+FORMAT_KEYS["snirf"] |= CURVE_KEYS
+FORMAT_KEYS["curves"] |= {"frequencies_mhz", *CURVE_KEYS}
 SIGMAS = {"sigma", "relative_sigma"}
-MESH_ENDINGS = {"nirfast": ".link", "toast": ".qm"}
-NIRFAST_PARTS = (".link", ".source", ".meas")
+MESH_ENDINGS = dispatch.LAYOUT_ENDINGS
 
 
 def format_of(scan: Scan) -> str:
-    """The format that is named, or else the one of the file's ending. A table or a saved file may hold curves."""
-    read_bytes(scan["file"], 1)  # a missing file is the first thing to report
-    name: str | None = scan.get("format", ENDINGS.get(scan["file"].suffix.lower()))
-    if name is None:
-        raise InputError(
-            f"cannot tell the format of {scan['file']}, since data files end in {', '.join(ENDINGS)}. "
-            f"If it holds measurements, give its format: {', '.join(FORMAT_KEYS)}."
-        )
-    unsure = name == "fastdot" or (name == "table" and not {"format", "frequency_mhz"} & set(scan))
-    return "curves" if unsure and timed.holds_curves(scan["file"]) else name
+    return formats.format_of(scan["file"], scan.get("format"), modulated="frequency_mhz" in scan)
 
 
 def inheriting(reference: Scan, data: Scan) -> Scan:
@@ -90,20 +60,7 @@ def with_widths(probe: Probe, keys: Mapping[str, Any]) -> Probe:
 
 
 def mesh_of(scan: Scan) -> Path:
-    """NIRFAST's stem or TOAST++'s .qm file: the one that is named, or else the only one beside the data."""
-    ending = MESH_ENDINGS[format_of(scan)]
-    file: Path = scan["file"]
-    found = [scan["mesh"]] if "mesh" in scan else sorted(file.parent.glob(f"*{ending}"))
-    if not found and ending == ".link":  # data that name their pairs need none
-        found = sorted(file.parent.glob("*.source"))
-    found = [path for path in found if path.stem == file.stem] or found
-    if len(found) != 1:
-        raise InputError(
-            f"{file} does not hold its optodes, and its folder has {len(found)} {ending} files"
-            f"{': ' * bool(found)}{', '.join(path.name for path in found)}. Name the right one as mesh."
-        )
-    mesh: Path = found[0]
-    return mesh.with_suffix("") if mesh.suffix in NIRFAST_PARTS else mesh
+    return dispatch.layout_of(scan["file"], format_of(scan), scan.get("mesh"))
 
 
 def files_of(scan: Scan) -> list[Path]:
@@ -115,10 +72,7 @@ def files_of(scan: Scan) -> list[Path]:
 
 def wavelengths_of(scan: Scan) -> list[float]:
     """Those that the scan's file names."""
-    readers: dict[str, Callable[[Path], list[float]]]
-    readers = {"snirf": snirf.wavelengths, "nirfast": nirfast.wavelengths, "table": table.wavelengths}
-    readers["curves"], name = timed.wavelengths, format_of(scan)
-    return readers[name](scan["file"]) if name in readers else []
+    return dispatch.wavelengths_in(scan["file"], format_of(scan))
 
 
 def wanted_wavelengths(scan: Scan) -> list[float]:
@@ -174,29 +128,11 @@ def _unused_by(name: str) -> set[str]:
 
 
 def _read(name: str, scan: Scan) -> Measurements:
-    file = scan["file"]
     if curves := curves_of(scan):
         return curves.measurements(**{key: scan[key] for key in ("frequencies_mhz", "drift") if key in scan})
-    options = {key: scan[key] for key in FORMAT_KEYS[name] - {"mesh"} if key in scan}
-    if name == "snirf":
-        return read_snirf(file, sigma=scan.get("sigma") == "samples", **options)
-    if name == "table":
-        return read_table(file, **options)
-    if name == "fastdot":
-        return _read_stored(file)
-    if "frequency_mhz" not in scan:
-        raise InputError(f"{file} does not hold its modulation frequency: give it as frequency_mhz")
-    if name == "nirfast":
-        return read_nirfast(file, mesh_of(scan), **options)
-    return read_toast(mesh_of(scan), file, **options)
-
-
-def _read_stored(file: Path) -> Measurements:
-    kind, fields = storage.read(file)
-    if kind != "measurements":
-        raise InputError(f"{file} holds a {kind}, not measurements")
-    with storage.interpreting(file):
-        return Measurements.from_fields(fields)
+    options = {key: scan[key] for key in FORMAT_KEYS[name] if key in scan}
+    samples = {"sigma": True} if scan.get("sigma") == "samples" else {}
+    return dispatch.read_measurements(scan["file"], name, **options, **samples)
 
 
 def _lifted(probe: Probe, z: float) -> Probe:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.io.hdf5 import Group
+from fastdot.io.once import once
 
 # The values of dataType that are light.
 STEADY, AMPLITUDE, PHASE, GATED, MOMENTS = 1, 101, 102, 201, 301
@@ -63,6 +64,7 @@ class Channels(NamedTuple):
         return " and ".join(sorted(kinds)) + (f", labelled {labels}" if labels else "")
 
 
+@once
 def read_channels(block: Group) -> Channels:
     """From one group for each channel, or from one group `measurementLists` of vectors."""
     if "measurementLists" in block.members:
@@ -77,6 +79,7 @@ def read_channels(block: Group) -> Channels:
     return Channels(*map(np.concatenate, zip(*each, strict=True)))
 
 
+@once
 def read_series(block: Group, count: int) -> np.ndarray:
     """The samples of `count` channels, indexed [time, channel]."""
     series = np.atleast_2d(block.numbers("dataTimeSeries"))

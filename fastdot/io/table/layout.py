@@ -8,7 +8,9 @@ from functools import cache
 from itertools import chain, islice
 from typing import NamedTuple
 
-from fastdot.io.cells import FAILED, Row, as_number, count_words, is_datum, line_error, looks_like_data, warn_of_skipped
+from fastdot.io.cells import Row, as_number, count_words, is_datum, line_error, looks_like_data, warn_of_skipped
+from fastdot.io.once import once
+from fastdot.io.rows import COMMENT, quoted_cells, split_cells
 from fastdot.io.table.headings import Meaning, is_unit
 from fastdot.io.text import lines_of
 from fastdot.storage import PathLike
@@ -21,8 +23,8 @@ Lines = Iterator[tuple[int, str]]
 MOST_TITLES, _MOST_CHARACTERS = 1000, 2**20
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _TALLEST_HEADER = 100  # lines, where its cells hold line breaks
-_COMMENT = re.compile(rf"\s*(?!{FAILED.pattern})(#|%|```)")
-_NOTE = re.compile(rf"(?!{FAILED.pattern})[#%](?<=\s.)")  # a comment at the end of a row
+_COMMENT = re.compile(rf"\s*{COMMENT.pattern}")
+_NOTE = re.compile(rf"(?<=\s){COMMENT.pattern}")  # a comment at the end of a row
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _FILLER = re.compile(r"[-:=_ ]*")
 
@@ -37,6 +39,7 @@ class Header(NamedTuple):
     last_line: int
 
 
+@once
 def find_header(text: str, vocabulary: Vocabulary) -> Header | None:
     """The line above the data, and the delimiter, that give the most known names: at least two."""
     lines = text[:_MOST_CHARACTERS].split("\n", MOST_TITLES)[:MOST_TITLES]
@@ -76,7 +79,7 @@ class Layout:
         A row that begins as a comment or a total does is left out, unless all do: that is then a label.
         """
         above = enumerate(self.header.titles, 1)
-        skipped = [number for number, line in above if self._is_complete(_split(line, self.header.delimiter))]
+        skipped = [number for number, line in above if self._is_complete(split_cells(line, self.header.delimiter))]
         marked_too = not any(self._rows([], marked_too=False))
         yield from self._rows(skipped, marked_too=marked_too)
         warn_of_skipped(self.path, skipped)
@@ -88,7 +91,7 @@ class Layout:
             if len(line) > _MOST_CHARACTERS:
                 raise line_error(self.path, number, f"it is longer than the limit of {_MOST_CHARACTERS:,} characters")
             comment = _COMMENT.match(line)
-            cells = _split(line, delimiter) if comment or '"' not in line else self._quoted(number, line, lines)
+            cells = split_cells(line, delimiter) if comment or '"' not in line else self._quoted(number, line, lines)
             if comment or _SUMMARY.fullmatch(next(filter(None, cells), "")):
                 if not (self._is_complete(cells) or (comment and looks_like_data(line))):
                     continue
@@ -109,15 +112,15 @@ class Layout:
         """The cells of a row with quotation marks, between which it may go on over the following lines."""
 
         def continued() -> Iterator[str]:
-            whole = self._is_complete(_split(line, self.header.delimiter))
+            whole = self._is_complete(split_cells(line, self.header.delimiter))
             for _, more in following:
-                if whole and self._is_complete(_split(more, self.header.delimiter)):
+                if whole and self._is_complete(split_cells(more, self.header.delimiter)):
                     break  # two stray marks would hide the rows between them
                 yield more
             raise line_error(self.path, number, "a quotation mark is never closed")
 
         try:
-            return _record(chain([line], continued()), self.header.delimiter)[0]
+            return quoted_cells(chain([line], continued()), self.header.delimiter)[0]
         except csv.Error as error:
             raise line_error(self.path, number, f"{error}. Is a quotation mark never closed?") from error
 
@@ -127,7 +130,9 @@ class Layout:
         if len(cells) == width + 1 and line.startswith('"') and cells[-1] and line.count('"') < 2 * len(cells):
             return cells[1:]
         bare = _NOTE.split(line, maxsplit=1)[0].strip(" []")
-        trials = (_split(bare, delimiter) for delimiter in (self.header.delimiter, *_DELIMITERS) if '"' not in line)
+        trials = (
+            split_cells(bare, delimiter) for delimiter in (self.header.delimiter, *_DELIMITERS) if '"' not in line
+        )
         return next((trial for trial in trials if len(trial) == width and self._are_numbers(trial)), cells)
 
     def _are_numbers(self, cells: list[str]) -> bool:
@@ -163,24 +168,13 @@ class Layout:
         raise line_error(self.path, row.line, f"it has {count} cells, but the header has {width}. {cause}")
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-
-
-def _record(lines: Iterator[str], delimiter: str) -> tuple[list[str], int]:
-    """The cells of the first row, and the number of lines that it takes."""
-    spaced = ((" ".join(line.split()) if delimiter == " " else line) + "\n" for line in lines)
-    reader = csv.reader(spaced, delimiter=delimiter, skipinitialspace=True)
-    return [cell.strip() for cell in next(reader)], reader.line_num
-
-
 def _headings(lines: list[str], delimiter: str) -> tuple[list[str], int]:
     line = re.sub(r"^ *[#%]++(?![,;\t|]) *(\w+: )?", "", lines[0])  # numpy.savetxt writes its header as a comment
     line = re.sub(r"\s# [^,;\t|#]*+$", "", line)
     if delimiter == " ":
         line = re.sub(r" (?=[(\[])", "", re.sub(r" in (\S+)", r"(\1)", " ".join(line.split())))
     try:
-        return _record(chain([line], lines[1:]), delimiter)
+        return quoted_cells(chain([line], lines[1:]), delimiter)
     except csv.Error:
         return [], 1
 

@@ -11,6 +11,7 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Row, as_number
+from fastdot.io.once import once
 from fastdot.io.readings import damage_reported, one_or_each
 from fastdot.io.rows import as_matrix, check_rows, split_titles
 from fastdot.io.table.headings import OPTODES, POSITIONS, Meaning, is_size, optode_meaning, size_advice
@@ -33,6 +34,7 @@ class Optodes(NamedTuple):
     widths: float | np.ndarray
 
 
+@once
 def read_optodes(path: PathLike, ndim: int | None = None, kind: str | None = None) -> Optodes:
     """With no header, every column is a coordinate, but for a first one of names and for a fwhm after `ndim`.
 

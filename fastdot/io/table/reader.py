@@ -8,6 +8,7 @@ from fastdot.errors import InputError
 from fastdot.io import phase, units
 from fastdot.io.cells import line_error
 from fastdot.io.limits import TABLE_MIB
+from fastdot.io.once import once, parsing_once
 from fastdot.io.readings import Places, first_repeat, naming, spread
 from fastdot.io.spectrum import choose_wavelength
 from fastdot.io.table.headings import Meaning, meaning
@@ -72,13 +73,14 @@ def read_table(
 
 def wavelengths(path: PathLike) -> list[float]:
     """The wavelengths in a table's column of them, or in its headings."""
-    text, header, columns = _opened(path)
+    columns = _opened(path)[2]
     if bands := _bands(columns):
         return bands
     listed = any(known.name == "wavelength" for known in columns.values())
-    return np.unique(read_sheet(path, text, header, columns).wavelengths()).tolist() if listed else []
+    return np.unique(_sheet(path, None).wavelengths()).tolist() if listed else []
 
 
+@once
 def _opened(path: PathLike) -> tuple[str, Header, dict[int, Meaning]]:
     text = read_text(path, TABLE_MIB)
     header = find_header(text, meaning)
@@ -100,17 +102,24 @@ def _opened(path: PathLike) -> tuple[str, Header, dict[int, Meaning]]:
 
 def _at_wavelength(path: PathLike, wanted: float | None) -> Sheet:
     """The columns, or the rows, of one wavelength."""
-    text, header, columns = _opened(path)
-    unknown = (heading for index, heading in enumerate(header.headings) if index not in columns)
-    warn_of_ignored(path, unknown, [known.name for known in columns.values()])
-    band = choose_wavelength(path, _bands(columns), wanted)
-    sheet = read_sheet(path, text, header, {index: each for index, each in columns.items() if each.nm in (None, band)})
-    del text
+    with parsing_once():
+        header, columns = _opened(path)[1:]
+        unknown = (heading for index, heading in enumerate(header.headings) if index not in columns)
+        warn_of_ignored(path, unknown, [known.name for known in columns.values()])
+        band = choose_wavelength(path, _bands(columns), wanted)
+        sheet = _sheet(path, band)
     if "wavelength" not in sheet.numbers:
         return sheet
     nm = sheet.wavelengths()
     keep = nm == choose_wavelength(path, np.unique(nm).tolist(), band or wanted)
     return sheet if keep.all() else sheet.select(keep)
+
+
+@once
+def _sheet(path: PathLike, band: float | None) -> Sheet:
+    """Without the columns whose headings give another wavelength."""
+    text, header, columns = _opened(path)
+    return read_sheet(path, text, header, {index: each for index, each in columns.items() if each.nm in (None, band)})
 
 
 def _bands(columns: dict[int, Meaning]) -> list[float]:

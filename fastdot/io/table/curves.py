@@ -1,23 +1,24 @@
-"""A time-domain instrument's curves, from a SNIRF file or from a table with one bin in each row."""
+"""A time-domain instrument's curves, from a table with one bin in each row."""
 
 import re
 
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.io import snirf, units
+from fastdot.io import units
 from fastdot.io.cells import line_error
 from fastdot.io.limits import TABLE_MIB, check_size
+from fastdot.io.once import once
 from fastdot.io.readings import curves_at, first_repeat, naming
 from fastdot.io.spectrum import choose_wavelength
 from fastdot.io.table.headings import POSITIONS, WIDTHS, Meaning, meaning
 from fastdot.io.table.layout import find_header
 from fastdot.io.table.probe import read_probe
 from fastdot.io.table.sheet import Sheet, known_columns, read_sheet, warn_of_ignored
-from fastdot.io.text import read_bytes, read_text
+from fastdot.io.text import read_text
 from fastdot.io.times import UNITS, ns_per_unit, time_unit
 from fastdot.problem import Curves, Measurements
-from fastdot.storage import PathLike, as_path
+from fastdot.storage import PathLike
 
 _EXAMPLE = "source_x, source_y, source_z, detector_x, detector_y, detector_z, time_ns, counts"
 # Each is matched by a heading's letters and digits alone, in lower case.
@@ -26,23 +27,20 @@ _NAMES = {"counts": "(photon)?counts?|photons|dtof|tpsf", "response": "(instrume
 _SHARED = {*POSITIONS, *WIDTHS, "source", "detector", "wavelength"}
 
 
-def read_curves(
-    path: PathLike,
-    *,
-    wavelength: float | None = None,
-    run: int | None = None,
-    block: int | None = None,
-    length_unit: str | None = None,
-) -> Curves:
-    """Read one wavelength's curves: a SNIRF file's gated channels, each summed over time, or a table.
+def holds_curves(path: PathLike) -> bool:
+    """Whether a table has times and counts, and no frequency."""
+    if (header := find_header(read_text(path, TABLE_MIB), curve_meaning)) is None:
+        return False
+    names = {known.name for words in (curve_meaning, meaning) for known in map(words, header.headings) if known}
+    return {"time", "counts"} <= names and "frequency" not in names
 
-    A table's header names the positions (source_x ... detector_z), time_ns and counts, and optionally response,
-    wavelength, source_width and detector_width. The other options are for SNIRF, as in `read_snirf`.
-    """
-    if as_path(path).suffix.lower() == ".snirf" or read_bytes(path, 4) == b"\x89HDF":
-        return snirf.read_gates(path, wavelength, run, block, length_unit)
-    if (run, block, length_unit) != (None, None, None):
-        raise InputError(f"{path} is a table, and run, block and length_unit are for SNIRF. Units go in its header.")
+
+def curve_wavelengths(path: PathLike) -> list[float]:
+    sheet = curve_sheet(path)
+    return np.unique(sheet.wavelengths()).tolist() if "wavelength" in sheet.numbers else []
+
+
+def read_curve_table(path: PathLike, wavelength: float | None) -> Curves:
     sheet = curve_sheet(path)
     if "wavelength" in sheet.numbers:
         nm = sheet.wavelengths()
@@ -61,6 +59,7 @@ def curve_meaning(heading: str) -> Meaning | None:
     return known if known and known.name in _SHARED else None
 
 
+@once
 def curve_sheet(path: PathLike) -> Sheet:
     text = read_text(path, TABLE_MIB)
     header = find_header(text, curve_meaning)
