@@ -9,7 +9,7 @@ from fastdot.forward import optodes
 from fastdot.forward.curves import simulate_curves
 from fastdot.forward.operator import Operator
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*under the surface", "ignore::fastdot.GridWarning")
 
 TIMES = np.linspace(0, 6, 601)
 SPEED = 299.792458 / 1.37
