@@ -192,6 +192,8 @@ def divisors(path: PathLike, titles: Iterable[str]) -> tuple[float, str | None]:
         molar |= {found.symbol for word in moles if (found := _readings(word).get("concentration"))}
     for first, second, *_ in (sorted(named) for named in (lengths, molar) if len(named) > 1):
         raise InputError(f"{path} mentions both 1/{first} and 1/{second}. Keep the unit of its values alone.")
+    if molar and not lengths:
+        warnings.warn(f"{path} is per {min(molar)}, but per no length as in 1/(cm*M), and is read per mm", stacklevel=4)
     return (sizes("length")[lengths.pop()] if lengths else 1.0), (molar.pop() if molar else None)
 
 

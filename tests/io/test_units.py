@@ -70,8 +70,9 @@ def test_a_molar_tables_logarithm_is_used_or_asked_for(spectrum):
         assert spectrum("nm, cm-1/M")[1, 0] == pytest.approx(1e-7)
 
 
-def test_wavelengths_in_microns_become_nm(spectrum):
-    assert spectrum("wavelength (µm), 1/mm")[0].tolist() == [690e3, 830e3]
+def test_a_spectrums_columns_are_found_by_their_headings_with_their_units(tmp_path):
+    (tmp_path / "a.csv").write_text("note;mua (1/cm);wavelength (um)\nred;1,5;0,69\n;2;0,83")
+    np.testing.assert_allclose(read_spectrum(tmp_path / "a.csv"), [[690, 830], [0.15, 0.2]])
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from fastdot.io.table.widths import read_widths
 from fastdot.io.text import read_text
 from fastdot.storage import PathLike, as_path
 
+_NO_OPTODE = re.compile(r"(n/?a|fiducial|landmark|[nic]z|[lr]pa|a[lr12]|nasion|inion):?", re.IGNORECASE)
 _TELLING = {"type": ("type", "kind", "role"), "name": ("name", "label", "id")}
 
 
@@ -47,9 +49,9 @@ def read_optodes(path: PathLike, ndim: int | None = None, kind: str | None = Non
 
 def _of_kind(path: PathLike, kind: str | None, words: Sequence[str], *, named: bool) -> np.ndarray | None:
     """Which rows are of this kind, by their types or names. None if those do not tell."""
-    ending = r"[\W_]*[0-9]+\w*:?" if named else "s?"
+    ending = r"[\W_]*[0-9]+\w*:?" if named else r"s?\W*"
     rows = {
-        each: np.array([bool(re.fullmatch(spelling + ending, word.lower())) for word in words])
+        each: np.array([bool(re.fullmatch(spelling + ending, normalize("NFKC", word).lower())) for word in words])
         for each, spelling in OPTODES.items()
     }
     present = [each for each in rows if rows[each].any()]
@@ -57,6 +59,9 @@ def _of_kind(path: PathLike, kind: str | None, words: Sequence[str], *, named: b
         return None
     if kind not in present:
         raise InputError(f"{path} has no {kind}: by its column of types, it lists {present[0]}s")
+    strays = [word for word, *kinds in zip(words, *rows.values(), strict=True) if not any(kinds)]
+    if strays := [word for word in strays if not _NO_OPTODE.fullmatch(word)]:
+        warnings.warn(f"{path}: {len(strays)} rows, as {strays[0]!r}, are of neither kind and left out", stacklevel=4)
     return rows[kind]
 
 

@@ -105,7 +105,7 @@ def read_sheet(path: PathLike, text: str, header: Header, columns: dict[int, Mea
         raise InputError(f"{path} has a header but no rows under it: nothing was measured, or it is truncated")
     converter.check_marks()
     stated = {known.name: known.unit for known in columns.values()}
-    if not any(unit for name, unit in stated.items() if name in POSITIONS):
+    if {unit for name, unit in stated.items() if name in POSITIONS} == {""}:
         units.check_titles(path, header.titles)
     return Sheet(
         path,
