@@ -1,9 +1,12 @@
 """The files that the commands write."""
 
+import csv
 import re
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from fastdot import io, storage
 from fastdot.cli.console import printable
 from fastdot.cli.folder import RECORD, recorded
 from fastdot.inversion.result import Result
-from fastdot.problem import Curves, Grid, Measurements, Medium
+from fastdot.problem import Curves, Grid, Measurements, Medium, Mesh
 
 
 def _images(*stems: str) -> list[str]:
@@ -20,9 +23,19 @@ def _images(*stems: str) -> list[str]:
 
 PICTURES = ("image.png", "view.png", "convergence.png", "fit.png")
 RESULT_FILES = ("result.npz", "summary.txt", *_images("image", "musp", "probability"), *PICTURES, RECORD)
+MESH_FILE = "mesh.vtu"
 SIMULATION_FILES: tuple[str, ...] = ("data.npz", "data.csv", "data.png", "invert.toml", "summary.txt", RECORD)
 SIMULATION_FILES += tuple(_images("truth", "truth_musp"))
-SENSITIVITY_FILES = ("sensitivity.png", "summary.txt", *_images("amplitude", "phase", "coverage"), RECORD)
+IMAGING_FILES: tuple[str, ...] = (
+    "series.npz",
+    "image.png",
+    "channels.png",
+    "channels.csv",
+    "course.csv",
+    "summary.txt",
+)
+IMAGING_FILES += (*_images("hbo", "hbr", "hbt"), RECORD)
+SENSITIVITY_FILES = ("sensitivity.png", "paths.csv", "summary.txt", *_images("amplitude", "phase", "coverage"), RECORD)
 # Those that a run at several wavelengths writes for each of them, and those of its chromophores.
 _OWN_RESULTS = ("result.npz", "image.png", "fit.png", *_images("image", "musp"))
 _OWN_SIMULATIONS = ("data.npz", "data.csv", "data.png", *_images("truth", "truth_musp"))
@@ -38,7 +51,13 @@ def named(name: str, nm: float | None) -> str:
 def result_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
     """Those that an inversion may write, and those that one at other wavelengths left in the folder."""
     own = [named(name, nm) for nm in wavelengths for name in _OWN_RESULTS]
-    return [*RESULT_FILES, *own, *(_AMOUNTS if own else ()), *_earlier(out, [*_OWN_RESULTS, *_AMOUNTS, "amount"])]
+    return [
+        *RESULT_FILES,
+        MESH_FILE,
+        *own,
+        *(_AMOUNTS if own else ()),
+        *_earlier(out, [*_OWN_RESULTS, *_AMOUNTS, "amount"]),
+    ]
 
 
 def simulation_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
@@ -73,9 +92,23 @@ def write_simulation(out: Path, data: Measurements | Curves, tissue: Medium, nm:
     storage.write_figure(data.plot(), out / named("data.png", nm))
 
 
+def write_on_mesh(out: Path, mesh: Mesh, images: Mapping[str, np.ndarray | None], grid: Grid) -> None:
+    """The images at the nodes of the case's mesh, in place of its own values."""
+    values = {name: mesh.sample(image, grid) for name, image in images.items() if image is not None}
+    io.write_mesh(out / MESH_FILE, replace(mesh, mua=None, musp=None), values)
+
+
 def write_text(path: Path, text: str) -> None:
     with storage.replacing(path) as scratch:
         scratch.write_text(printable(text), encoding="utf-8")
+
+
+def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """A table with a header."""
+    with storage.replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        rows = zip(*columns.values(), strict=True)
+        cells = ([f"{cell:.8g}" if isinstance(cell, float | np.floating) else cell for cell in row] for row in rows)
+        csv.writer(file, lineterminator="\n").writerows([list(columns), *cells])
 
 
 def write_images(out: Path, images: Mapping[str, np.ndarray], grid: Grid) -> None:

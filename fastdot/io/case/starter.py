@@ -7,6 +7,8 @@ import numpy as np
 
 from fastdot.problem import Probe
 
+USUAL_MHZ = 100.0
+USUAL_TISSUE = {"mua": 0.01, "musp": 1.0, "n": 1.37}
 MARGIN, DEPTH = 20.0, 30.0  # the least mm of tissue beyond the outermost optode, and under a reflection probe
 # The same as shares of the longest pair, whose light then loses under 2% through the box's other faces.
 MARGIN_SHARE, DEPTH_SHARE = 0.6, 0.8
@@ -43,8 +45,7 @@ class Guess:
     def grid(self) -> dict[str, Any]:
         """The [grid] of the finest round spacing that stays small."""
         sides = self.high - self.low
-        finest = (sides.prod() / MOST_VOXELS[len(sides)]) ** (1 / len(sides))
-        step = next((step for step in SPACINGS if step >= finest), float(np.ceil(finest)))
+        step = quick_spacing(sides)
         shape = np.maximum(np.ceil(sides / step - 1e-6), 2).astype(int)
         spacing = np.full(len(sides), step)
         spacing[self.exact] = (sides / shape)[self.exact]
@@ -55,6 +56,11 @@ class Guess:
             "spacing": steps[0] if len(set(steps)) == 1 else steps,
             "origin": _rounded(origin, 3),
         }
+
+
+def quick_spacing(sides: np.ndarray) -> float:
+    finest = (sides.prod() / MOST_VOXELS[len(sides)]) ** (1 / len(sides))
+    return next((step for step in SPACINGS if step >= finest), float(np.ceil(finest)))
 
 
 def guess_tissue(probe: Probe, pairs: np.ndarray | None = None, *, layout: bool = False) -> Guess:
