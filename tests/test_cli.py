@@ -17,9 +17,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import fastdot as fd
+from fastdot.case import read_case
 from fastdot.cli import cluster, commands, main, outputs
 from fastdot.inversion.result import Step
-from fastdot.io.case import read_case
 
 SLAB = """\
 [grid]
@@ -115,7 +115,7 @@ def test_version_and_help_exit_with_0(fastdot):
 
 
 def test_simulate_writes_the_librarys_values_with_the_noise_asked_for(scan):
-    case, data = read_case(scan.parent / "slab.toml"), fd.load(scan / "data.npz")
+    case, data = read_case(scan.parent / "slab.toml").first, fd.load(scan / "data.npz")
     exact = fd.simulate(case.medium, case.probe, mua=case.true_mua).values
     assert np.sqrt(np.mean(np.abs(data.values / exact - 1) ** 2)) == pytest.approx(0.005, rel=0.2)
     np.testing.assert_allclose(fd.io.read_table(scan / "data.csv").values, data.values)
@@ -131,7 +131,7 @@ def test_an_inclusion_with_its_own_scattering_is_simulated_as_a_tissue(fastdot):
     disc = np.hypot(x - 36, y - 20) < 7
     tissue = fd.Medium(grid, np.where(disc, 0.02, 0.01), np.where(disc, 1.5, 1))
     np.testing.assert_allclose(data.values, fd.simulate(tissue, data.probe).values, rtol=1e-5)
-    assert read_case("new/invert.toml").true_musp.max() == 1.5
+    assert read_case("new/invert.toml").first.true_musp.max() == 1.5
 
 
 def test_invert_finds_what_simulate_hid_and_reports_it(fastdot, scan):
@@ -150,7 +150,7 @@ def test_invert_finds_what_simulate_hid_and_reports_it(fastdot, scan):
     assert numbers[0] in fastdot("inspect found/result.npz")[1]
 
     edited(scan, "[invert]", "[invert]\nstart = 'found/result.npz'")
-    np.testing.assert_array_equal(read_case("case.toml").options["start"], fd.load("found/result.npz").parameters)
+    np.testing.assert_array_equal(read_case("case.toml").first.options["start"], fd.load("found/result.npz").parameters)
 
 
 def test_a_scatterer_is_reported_with_its_intervals_and_its_images(fastdot):
@@ -202,7 +202,7 @@ def test_a_fit_that_fails_exits_with_1_and_still_writes_its_files(fastdot, scan)
 
 
 def test_the_background_is_fitted_and_its_gain_and_phase_are_taken_out_of_the_data(fastdot):
-    case = read_case("slab.toml")
+    case = read_case("slab.toml").first
     probe = fd.Probe(case.probe.sources, case.probe.detectors, [100, 200])
     exact = fd.simulate(fd.Medium(case.grid, 0.006, 1.2), probe).values
     measured = exact * np.reshape([100 * np.exp(-0.5j), 25 * np.exp(2j)], (2, 1, 1))
@@ -383,7 +383,7 @@ def test_any_file_name_stays_text_and_finds_its_file_again(fastdot, scan, monkey
         assert main(["inspect", name]) == 0
     Path("case.toml").write_bytes(stdout.buffer.getvalue())
     assert Path("case.toml").read_text("utf-8").replace("\n", "").isprintable()
-    assert read_case("case.toml").data.values.shape == (2, 10, 10)
+    assert read_case("case.toml").first.data.values.shape == (2, 10, 10)
 
 
 @pytest.mark.parametrize("closed", ["stdout", "stderr"])
@@ -471,7 +471,7 @@ def test_inspect_describes_the_ring_phantom_and_its_starter_finds_the_absorber(f
 @pytest.mark.parametrize(("name", "axes"), [("snirf/Simple_Probe.snirf", 3), ("toast_formats/fmod_real_direct.fem", 2)])
 def test_the_starter_for_a_public_file_has_its_optodes_on_the_tissue(fastdot, public_data, name, axes):
     Path("case.toml").write_text(fastdot("inspect", public_data / name)[1], "utf-8")
-    case = read_case("case.toml")
+    case = read_case("case.toml").first
     assert case.grid.ndim == axes
     assert np.all(fd.simulate(case.medium, case.probe).values.real > 0)
 

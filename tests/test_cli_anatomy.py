@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fastdot as fd
+from fastdot.case import read_case
 from fastdot.cli import main, outputs
-from fastdot.io.case import read_case
 from fastdot.plot import Map, Scene, maps_figure
 
 pytest.importorskip("nibabel")
@@ -48,7 +48,7 @@ def folder(tmp_path, monkeypatch):
 
 def case_of(text):
     Path("case.toml").write_text(text)
-    return read_case("case.toml")
+    return read_case("case.toml").first
 
 
 def values(tissues, probe):
@@ -62,7 +62,7 @@ def test_labels_and_tissues_are_simulated_for_the_near_pairs_and_handed_on_to_in
     expected = np.where(data.probe.distances <= 40, values(TISSUES, data.probe), np.nan)
     assert np.isnan(expected).sum() == 2
     np.testing.assert_allclose(data.values, expected, rtol=1e-5)
-    following = read_case("scan/invert.toml")
+    following = read_case("scan/invert.toml").first
     np.testing.assert_array_equal(following.medium.labels, LABELS)
     np.testing.assert_array_equal(following.pairs, ~np.isnan(expected[0]))
 
@@ -134,7 +134,7 @@ def test_the_sensitivity_and_the_coverage_agree_with_differences_of_simulations(
     line = f"sensitivity case.toml --out seen --source 0 --detector 1 --of {of} --frequency-mhz {frequency}"
     assert main(line.split()) == 0
     assert {path.name for path in Path("seen").iterdir()} == set(outputs.SENSITIVITY_FILES)
-    probe = read_case("case.toml").probe
+    probe = read_case("case.toml").first.probe
 
     def slopes(step):
         """Of ln(values), by the brain's coefficients."""

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fastdot as fd
+from fastdot.case import read_case
 from fastdot.cli import main
-from fastdot.io.case import read_case
 
 GRID = "[grid]\nshape = [30, 18]\nspacing = 2\n"
 PROBE = """\
@@ -84,7 +84,7 @@ def test_a_files_wavelengths_are_all_taken_unless_some_are_named(fastdot, key, f
     probe = fd.Probe([(0, 0, 0)], [(20, 0, 0), (30, 0, 0)], 0)
     fd.io.write_snirf("scan.snirf", {nm: fd.Measurements(probe, np.full((1, 2, 1), nm)) for nm in (690, 830)})
     Path("case.toml").write_text(f'{PLAIN}[data]\nfile = "scan.snirf"\n{key}\n[reference]\nfile = "scan.snirf"')
-    cases = read_case("case.toml").by_wavelength("data")
+    cases = read_case("case.toml").runs
     assert [(case.data.values.flat[0], case.reference.values.flat[0]) for case in cases.values()] == [
         (nm, nm) for nm in found
     ]
@@ -162,7 +162,7 @@ def test_a_table_of_curves_takes_a_response_frequencies_and_a_drift(fastdot):
     write_table("irf.csv", {(nm, 0): pulse(1) for nm in (690, 830)})
     keys = 'file = "scan.csv"\nresponse = "irf.csv"\nfrequencies_mhz = 200\ndrift = 0.1'
     Path("case.toml").write_text(f'{PLAIN}[data]\n{keys}\n[reference]\nfile = "scan.csv"')
-    for nm, case in read_case("case.toml").by_wavelength("data").items():
+    for nm, case in read_case("case.toml").runs.items():
         delays = nm / 1000 + np.array([20, 30]) / 50
         for scan in (case.data, case.reference):
             np.testing.assert_allclose(scan.values.ravel(), np.exp(-0.4j * np.pi * delays), atol=2e-3)
@@ -186,7 +186,7 @@ def test_snirfs_gates_take_a_kind_frequencies_and_a_drift(fastdot):
     case = f'{PLAIN}[data]\nfile = "gates.snirf"\nfrequencies_mhz = [100]\n'
     for keys, share in (('kind = "gated"', 0.015), ("drift = 0.05", 0.05)):
         Path("case.toml").write_text(case + keys)
-        data = read_case("case.toml").data
+        data = read_case("case.toml").first.data
         assert np.angle(data.values.item()) == pytest.approx(-0.4 * np.pi, abs=1e-3)
         assert data.sigma / abs(data.values) == pytest.approx(share, rel=0.02)
     assert "of the kind 'moments'" in fastdot("invert case.toml --out found", case + 'kind = "moments"')[2]

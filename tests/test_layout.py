@@ -9,7 +9,7 @@ import fastdot
 ROWS = [
     {"__main__"},
     {"cli"},
-    {"studies"},
+    {"case", "studies"},
     {"__init__"},
     {"loading"},
     {"inversion", "imaging"},

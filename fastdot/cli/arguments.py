@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from fastdot import __version__
+from fastdot.case.scans import FORMAT_KEYS
+from fastdot.case.schema import SCAN, WHOLE
 from fastdot.cli import commands, coverage, imaging, inspection
 from fastdot.errors import InputError
-from fastdot.io.case.scans import FORMAT_KEYS
-from fastdot.io.case.schema import SCAN, WHOLE
 
 
 class _Parser(argparse.ArgumentParser):

@@ -11,10 +11,10 @@ from typing import Any, Self, TextIO
 
 from tqdm import tqdm
 
+from fastdot.case.syntax import escaped
 from fastdot.errors import GridWarning, InputError
 from fastdot.inversion.meter import Work
 from fastdot.inversion.result import Step
-from fastdot.io.case.syntax import escaped
 
 LOG_INTERVAL = 10.0  # seconds between updates of a bar that goes to a file, where each one stays
 _WORTH_SAYING = 3.0  # seconds of solves to come: under that, the steps take longer

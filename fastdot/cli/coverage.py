@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fastdot import Medium, Probe, forward, storage
+from fastdot.case import read_case
 from fastdot.cli import folder, outputs, summaries
 from fastdot.cli.cluster import executor_at
 from fastdot.cli.commands import medium_of
@@ -15,7 +16,6 @@ from fastdot.cli.console import Console
 from fastdot.cli.imaging import setup_of
 from fastdot.errors import InputError
 from fastdot.forward.sensitivity import Jacobian
-from fastdot.io.case import read_case
 from fastdot.problem.probe import counting
 
 SYMBOLS = {"mua": r"\mu_a", "musp": r"\mu_s'"}
@@ -38,9 +38,10 @@ def sensitivity(
         _, recording, media, names, read = setup_of(case)
         probe, pairs, (nm, medium) = recording.probe, recording.pairs, next(iter(media.items()))
     else:
-        case = read_case(case_file)
-        probe, pairs, names, nm = case.probe, case.pairs, case.tissue_names, case.wavelength  # type: ignore[assignment]
-        medium, read = medium_of(case, probe), case.files("medium", "probe" if "probe" in case.tables else "data")
+        case.require("medium", "it gives the tissue")
+        run = case.first
+        probe, pairs, names, nm = run.probe, run.pairs, run.tissue_names, run.wavelength  # type: ignore[assignment]
+        medium, read = medium_of(run, probe), run.files("medium", "probe" if "probe" in case.tables else "data")
     detector, source = _chosen(probe, pairs, detector, source)
     folder.check(out, outputs.SENSITIVITY_FILES, read)
     frequency = probe.frequencies_mhz[0] if frequency_mhz is None else frequency_mhz
@@ -70,7 +71,8 @@ def sensitivity(
         outputs.write_columns(new / "paths.csv", paths)
         outputs.write_text(new / "summary.txt", summary + "\n")
     console.say(
-        f"{summary}\nWritten to {out}. The picture is {out / 'sensitivity.png'}, and each pair's path is in paths.csv."
+        f"{summary}\nWritten to {out}. The picture is {out / 'sensitivity.png'}, and each pair's path is in paths.csv, "
+        "which counts optodes from 0."
     )
     return True
 

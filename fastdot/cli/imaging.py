@@ -8,6 +8,7 @@ import numpy as np
 
 import fastdot as fd
 from fastdot import storage
+from fastdot.case import Case, Run, read_case
 from fastdot.cli import folder, outputs, recordings, summaries
 from fastdot.cli.cluster import executor_at
 from fastdot.cli.commands import medium_of
@@ -15,7 +16,6 @@ from fastdot.cli.console import Console
 from fastdot.imaging.chance import DRAWS
 from fastdot.imaging.inverse import DECISIVE
 from fastdot.imaging.series import LEVEL, NAMES
-from fastdot.io.case import Case, read_case
 
 _READING = "landmarks", *recordings.READING
 _CLEANING = "band_hz", "max_distance", "min_snr", "drop_saturated", "short_distance"
@@ -70,7 +70,7 @@ def setup_of(case: Case) -> Setup:
         raw = fd.io.read_recording(table["file"], **{key: table[key] for key in _READING if key in table})
         steps: dict[str, Any] = {key: None if table[key] is False else table[key] for key in _CLEANING if key in table}
         recording = raw.cleaned(**steps)
-    landmarks, tissues = head.get("landmarks"), case.tissue_names
+    landmarks, tissues = head.get("landmarks"), case.first.tissue_names
     if {"model", "labels"} & set(head):
         with case.within("[head]"):
             built = _head(head, recording)
@@ -80,8 +80,7 @@ def setup_of(case: Case) -> Setup:
                 landmarks or built.landmarks,
             )
     else:
-        at = {nm: Case(case.path, case.tables, nm) for nm in raw.wavelengths_nm.tolist()}
-        media = {nm: medium_of(each, raw.probe) for nm, each in at.items()}
+        media = {nm: medium_of(Run(case, nm), raw.probe) for nm in raw.wavelengths_nm.tolist()}
     with case.within("[head]"):
         placed = fd.register(recording, next(iter(media.values())), landmarks)
     return Setup(raw, placed, media, tissues, _files(case))
@@ -89,7 +88,7 @@ def setup_of(case: Case) -> Setup:
 
 def _files(case: Case) -> list[Path]:
     own = {"model", "labels"} & set(case.tables.get("head", {}))
-    return case.files("recording", "head", "spectrum", *(() if own else ("medium",)))
+    return case.first.files("recording", "head", "spectrum", *(() if own else ("medium",)))
 
 
 def _head(table: Mapping[str, Any], recording: fd.Recording) -> fd.Head:

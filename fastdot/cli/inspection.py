@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 import fastdot as fd
+from fastdot.case import scans, syntax, timed
+from fastdot.case.starter import USUAL_MHZ, USUAL_TISSUE, guess_tissue
 from fastdot.cli import meshes, recordings, summaries
 from fastdot.cli.console import Console
-from fastdot.io.case import scans, syntax, timed
-from fastdot.io.case.starter import USUAL_MHZ, USUAL_TISSUE, guess_tissue
 from fastdot.io.mesh import is_mesh
+from fastdot.io.once import parsing_once
 
 _SEVERAL = 'For haemoglobin and its saturation, set wavelength = "all" under [data], or list those that you want.'
 _TIMED = "For curves, [data] takes response (a file of the instrument's response), frequencies_mhz and drift."
 
 
+@parsing_once()
 def inspect(
     console: Console, reference: Path | None, anatomy: Path | None, landmarks: Path | None, **given: Any
 ) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import fastdot as fd
+from fastdot.case.starter import USUAL_MHZ, USUAL_TISSUE, quick_spacing
 from fastdot.cli import summaries
-from fastdot.io.case.starter import USUAL_MHZ, USUAL_TISSUE, quick_spacing
 from fastdot.io.mesh import is_mesh, mesh_files, mesh_wavelengths
 
 _PROBE_ENDINGS = (".qm", ".link", ".source", ".meas")

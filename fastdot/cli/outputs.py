@@ -48,9 +48,9 @@ def named(name: str, nm: float | None) -> str:
     return name if nm is None else f"{stem}-{nm:g}nm{dot}{ending}"
 
 
-def result_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
+def result_files(out: Path, wavelengths: Iterable[float | None] = ()) -> list[str]:
     """Those that an inversion may write, and those that one at other wavelengths left in the folder."""
-    own = [named(name, nm) for nm in wavelengths for name in _OWN_RESULTS]
+    own = [named(name, nm) for nm in wavelengths if nm for name in _OWN_RESULTS]
     return [
         *RESULT_FILES,
         MESH_FILE,
@@ -60,8 +60,8 @@ def result_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
     ]
 
 
-def simulation_files(out: Path, wavelengths: Iterable[float] = ()) -> list[str]:
-    own = [named(name, nm) for nm in wavelengths for name in _OWN_SIMULATIONS]
+def simulation_files(out: Path, wavelengths: Iterable[float | None] = ()) -> list[str]:
+    own = [named(name, nm) for nm in wavelengths if nm for name in _OWN_SIMULATIONS]
     return [*SIMULATION_FILES, *own, *_earlier(out, _OWN_SIMULATIONS)]
 
 

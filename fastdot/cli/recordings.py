@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import fastdot as fd
-from fastdot import storage
 from fastdot.imaging.heads import TISSUES, flat_height
+from fastdot.io.formats import container, stored
 from fastdot.io.snirf.recording import has_frames
-from fastdot.io.text import read_bytes
 
 READING = "length_unit", "run", "block"
 _USUAL_TISSUES = {4: ["scalp", "csf", "grey", "white"], 5: list(TISSUES)}  # by the number of labels
@@ -17,9 +16,8 @@ _LEAST_LANDMARKS = 3
 
 def recording_in(scan: Mapping[str, Any]) -> tuple[fd.Recording | None, list[str]]:
     """The file's recording if it has one, and the lines that tell of its frames."""
-    file, start = scan["file"], read_bytes(scan["file"], 6)
-    snirf = start.startswith(b"\x89HDF")
-    if not (has_frames(file) if snirf else start == b"MATLAB" or (start[:2] == b"PK" and _is_saved(file))):
+    snirf = (name := container(file := scan["file"])) == "snirf"
+    if not (has_frames(file) if snirf else name == "nirs" or (name == "fastdot" and stored(file).kind == "recording")):
         return None, []
     try:
         recording = fd.io.read_recording(file, **{key: scan[key] for key in READING if key in scan})
@@ -72,7 +70,3 @@ def is_task(recording: fd.Recording) -> bool:
 
 def is_digitized(recording: fd.Recording) -> bool:
     return len(recording.landmarks) >= _LEAST_LANDMARKS
-
-
-def _is_saved(file: Path) -> bool:
-    return storage.kind_of(file) == "recording"

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 import fastdot as fd
+from fastdot.case import Case, Run
+from fastdot.case.case import Noise
 from fastdot.cli import summaries
 from fastdot.cli.console import Console
 from fastdot.forward.accuracy import checked_accuracy
-from fastdot.io.case import Case
-from fastdot.io.case.case import Noise
 from fastdot.studies.phantoms import with_noise
 
 _ASK = "On the command line, give --accuracy 0.02, or put accuracy = 0.02 under [simulate] in the case file."
@@ -27,31 +27,36 @@ def accuracy_of(case: Case, option: float | None) -> float | None:
 
 
 def simulated(
-    console: Console, case: Case, accuracy: float | None, executor: Executor | None, rng: np.random.Generator
+    console: Console,
+    run: Run,
+    noise: Noise,
+    accuracy: float | None,
+    executor: Executor | None,
+    rng: np.random.Generator,
 ) -> tuple[fd.Measurements | fd.Curves, str]:
     """The scan with its noise, and its summary."""
     with console.showing_grid_warnings(_LEAVE_OUT if accuracy else _ASK):
-        scan = _clean(console, case, accuracy, executor)
+        scan = _clean(console, run, accuracy, executor)
     errors = [summaries.of_accuracy(scan, accuracy)] if accuracy else []
     if isinstance(scan, fd.Curves):
         return scan, "\n".join([summaries.of_curves(scan), *summaries.of_widths(scan.probe()), *errors])
-    scan = _noisy(scan, case.noise, rng)
+    scan = _noisy(scan, noise, rng)
     return scan, "\n".join([summaries.of_measurements(scan), *errors])
 
 
 def _clean(
-    console: Console, case: Case, accuracy: float | None, executor: Executor | None
+    console: Console, run: Run, accuracy: float | None, executor: Executor | None
 ) -> fd.Measurements | fd.Curves:
-    medium, mua, probe = case.medium, case.true_mua, case.probe
-    if mua is not None and case.true_musp is not None:  # D then follows both coefficients
-        medium, mua = replace(medium, mua=mua, musp=case.true_musp), None
-    pairs = case.pairs
-    if case.times_ns is not None:
+    medium, mua, probe = run.medium, run.true_mua, run.probe
+    if mua is not None and run.true_musp is not None:  # D then follows both coefficients
+        medium, mua = replace(medium, mua=mua, musp=run.true_musp), None
+    pairs = run.pairs
+    if run.times_ns is not None:
         return fd.simulate_curves(
             medium if mua is None else replace(medium, mua=mua),
             probe.sources,
             probe.detectors,
-            case.times_ns,
+            run.times_ns,
             pairs=pairs,
             accuracy=accuracy,
             source_width=probe.source_width,

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.io.case.labels import covering, placed
 from fastdot.io.dispatch import read_image
 from fastdot.io.limits import check_size
+from fastdot.io.oblique import covering, placed
 from fastdot.io.recordings import Landmarks, read_landmarks
 from fastdot.problem import Grid, Medium, Recording
 from fastdot.problem.checks import instance, number, numbers

@@ -1,15 +1,18 @@
 """Reading a file whatever its format is."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.io import nifti, nirfast, npy, snirf, table, toast
-from fastdot.io.formats import FORMATS, container, format_of, stored
+from fastdot.io.formats import FORMATS, container, format_of, saved, stored
+from fastdot.io.mesh import mesh_wavelengths, read_mesh
 from fastdot.io.once import once, parsing_once
+from fastdot.io.recordings import read_recording
 from fastdot.io.table.curves import curve_wavelengths, read_curve_table
 from fastdot.io.text import read_bytes
 from fastdot.problem import Curves, Grid, Measurements
@@ -17,28 +20,48 @@ from fastdot.problem.checks import one_of
 from fastdot.storage import PathLike, as_path
 
 LAYOUT_ENDINGS = {"nirfast": ".link", "toast": ".qm"}  # of the formats whose data do not hold their optodes
+_RECORDING, _GATES = ("landmarks", "length_unit", "run", "block"), ("wavelength", "length_unit", "run", "block")
 _NIRFAST_PARTS = (".link", ".source", ".meas")
 
 
 def read(path: PathLike, *, format: str | None = None, **options: Any) -> Any:
-    """What a data file holds: `Measurements` or `Curves`.
+    """What a data file holds: `Measurements`, `Curves`, a `Recording` or a `Mesh`.
 
-    The options are those of the format's own reader. NIRFAST's and TOAST++'s optodes are in the file `mesh`, by
-    default the one beside the data. `format` is needed only if neither a file's content nor its ending tells it.
+    The options are those of that kind's own reader. A SNIRF file with gates alone gives curves, and one with frames of
+    continuous-wave light or optical density a recording, unless an option is one that only `read_snirf` has.
+    NIRFAST's and TOAST++'s optodes are in the file `mesh`, by default the one beside the data. `format` is needed only
+    if neither a file's content nor its ending tells it.
     """
     with parsing_once():
+        if format is None and as_path(path).name.lower().endswith((*nifti.ENDINGS, ".npy")):
+            raise InputError(f"{path} is an image, which read_image reads with its grid")
         named = None if format is None else one_of(format, "format", FORMATS)
         name = format_of(path, named, modulated="frequency_mhz" in options)
-        if unused := sorted(options.keys() - FORMATS[name].options):
-            known = ", ".join(FORMATS[name].options) or "none"
-            raise InputError(f"{unused[0]} has no use for {path}, in the {name} format, whose options are: {known}")
-        return read_curves(path, **options) if name == "curves" else read_measurements(path, name, **options)
+        reader, known = _reader(path, name, options)
+        if unused := sorted(options.keys() - set(known)):
+            listed = ", ".join(known) or "none"
+            raise InputError(f"{unused[0]} has no use for {path}, in the {name} format, whose options are: {listed}")
+        return reader(path, **options)
+
+
+def _reader(path: PathLike, name: str, options: dict[str, Any]) -> tuple[Callable[..., Any], Sequence[str]]:
+    """The function that reads what the file holds, and its options."""
+    if name == "snirf":
+        held = snirf.content(path, options.get("run"), options.get("block"))
+        if held == "recording" and options.keys() <= set(_RECORDING):
+            return read_recording, _RECORDING
+        if held == "curves" and options.keys() <= set(_GATES):
+            return read_curves, _GATES
+    if name == "fastdot" and stored(path).kind == "recording":
+        return read_recording, ["landmarks"]
+    readers: dict[str, Callable[..., Any]] = {"curves": read_curves, "nirs": read_recording, "mesh": read_mesh}
+    return readers.get(name, partial(read_measurements, name=name)), FORMATS[name].options
 
 
 def read_measurements(path: PathLike, name: str, **options: Any) -> Measurements:
     """From a file in the format of this name."""
     if name == "fastdot":
-        return _loaded(path, "measurements", Measurements)
+        return saved(path, "measurements", Measurements)
     if name not in LAYOUT_ENDINGS:
         return snirf.read_snirf(path, **options) if name == "snirf" else table.read_table(path, **options)
     if "frequency_mhz" not in options:
@@ -67,7 +90,7 @@ def read_curves(
     if (name := container(path)) == "snirf":
         return snirf.read_gates(path, wavelength, run, block, length_unit)
     if name == "fastdot":
-        return _loaded(path, "curves", Curves)
+        return saved(path, "curves", Curves)
     if (run, block, length_unit) != (None, None, None):
         raise InputError(f"{path} is a table, and run, block and length_unit are for SNIRF. Units go in its header.")
     return read_curve_table(path, wavelength)
@@ -81,10 +104,12 @@ def wavelengths(path: PathLike) -> list[float]:
 
 def wavelengths_in(path: PathLike, name: str) -> list[float]:
     """Of a file in the format of this name."""
+    if name == "nirs" or (name == "fastdot" and stored(path).kind == "recording"):
+        return list(read_recording(path).wavelengths_nm.tolist())
     if name == "toast" or container(path) == "fastdot":
         return []
     readers = {"snirf": snirf.wavelengths, "nirfast": nirfast.wavelengths, "table": table.wavelengths}
-    return readers.get(name, curve_wavelengths)(path)
+    return (readers | {"curves": curve_wavelengths, "mesh": mesh_wavelengths})[name](path)
 
 
 def layout_of(path: PathLike, name: str, mesh: PathLike | None = None) -> Path:
@@ -116,11 +141,3 @@ def read_image(path: PathLike) -> tuple[np.ndarray, Grid | None]:
         f"{path} is damaged or not an image that fastdot reads: one array from numpy.save (.npy), "
         "or NIfTI (.nii, .nii.gz)"
     )
-
-
-def _loaded(path: PathLike, kind: str, cls: Any) -> Any:
-    held, fields = stored(path)
-    if held != kind:
-        raise InputError(f"{path} holds {'a ' * (held[-1] != 's')}{held}, not {kind}")
-    with storage.interpreting(path):
-        return cls.from_fields(fields)

@@ -1,9 +1,10 @@
-"""Resampling an image whose axes do not run along the grid's."""
+"""Resampling an image onto a grid of other voxels, or of other axes."""
 
 import itertools
 import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastdot.problem import Grid
 from fastdot.problem.segmentation import are_labels
@@ -19,6 +20,20 @@ def enclosing_grid(shape: tuple[int, ...], steps: np.ndarray, first: np.ndarray)
     counts = np.ceil(abs(steps) @ shape / spacing - 1e-3)
     middle = first + steps @ np.subtract(shape, 1) / 2
     return Grid(counts, spacing, middle - counts * spacing / 2)
+
+
+def covering(stored: Grid, spacing: ArrayLike) -> Grid:
+    """The grid of this spacing that covers another."""
+    steps = Grid(stored.shape, spacing).spacing
+    with np.errstate(over="ignore"):  # the grid refuses an endless shape
+        return Grid(np.ceil(stored.sides / steps - 1e-4), steps, stored.origin)
+
+
+def placed(image: np.ndarray, stored: Grid | None, grid: Grid) -> np.ndarray:
+    """The image on this grid, resampled if its file places it on another."""
+    if stored is None or stored == grid or stored.ndim != grid.ndim:
+        return image
+    return resampled(image, np.diag(stored.spacing), stored.positions(np.array(0)), grid)
 
 
 def resampled(image: np.ndarray, steps: np.ndarray, first: np.ndarray, grid: Grid) -> np.ndarray:

@@ -28,7 +28,8 @@ def once(parse: Callable[Arguments, Parsed]) -> Callable[Arguments, Parsed]:
 
     @wraps(parse)
     def remembered(*arguments: Arguments.args, **options: Arguments.kwargs) -> Parsed:
-        if (kept := _KEPT.get()) is None or not all(isinstance(each, Hashable) for each in arguments):
+        kept, given = _KEPT.get(), (*arguments, *options.values())
+        if kept is None or not all(isinstance(each, Hashable) for each in given):
             return parse(*arguments, **options)
         key = parse, arguments, frozenset(options.items())
         if key not in kept:

@@ -9,6 +9,7 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.cells import Row, line_error
+from fastdot.io.once import once
 from fastdot.io.phase import check_phases
 from fastdot.io.readings import Layout, at_one_frequency
 from fastdot.io.rows import as_matrix, as_vector, check_rows, split_rows, split_titles
@@ -48,6 +49,7 @@ def read_toast(
     return data
 
 
+@once
 def read_layout(qm: PathLike) -> Layout:
     dimension, source_list, detector_list, link_list = _sections(qm)
     ndim = _count(qm, dimension[0])

@@ -52,6 +52,17 @@ def text_files(scan, tmp_path):
         "txt": "label,x,y,z\n" + "".join(f"D{k},{x},{y},{z}\n" for k, (x, y, z) in enumerate(scan.detectors)),
         "toml": "[grid]\nshape = [30, 10, 10]\nspacing = 2.0\n[medium]\nmua = 0.01\nmusp = 1.0\n[probe]\n"
         f"sources = {scan.sources.tolist()}\ndetectors = {scan.detectors.tolist()}\nfrequencies_mhz = [100.5]\n",
+        "node": "1 0 0 0\n1 10.5 0 0\n1 10.5 10.5 0\n1 0 10.5 0\n0 5.25 5.25 0\n",
+        "elem": "1 2 5\n2 3 5\n3 4 5\n4 1 5\n",
+        "param": "stnd\n" + scan.lines(np.arange(1, 6) / 100, 0.33, 1.33),
+        "region": "0\n0\n1\n1\n2\n",
+        "msh": "MeshData 5.0\n\nNodeList 4 1\nB[0 0]\nB[10.5 0]\nB[10.5 10.5]\nB[0 10.5]\n\n"
+        "ElementList 2\no 1 2 3\no 1 3 4\n\n"
+        "[ParameterList]\nSize 4\nParam1 MUA\nParam2 MUS\nParam3 N\nData\n"
+        + scan.lines(np.arange(1, 5) / 100, 1.5, 1.4),
+        "nim": "NIM\nMesh = scan.msh\nSolutionType = MUA\nImageSize = 4\nEndHeader\nImage 0\n" + "0.0123456789 " * 4,
+        "marks": "name,x,y,z\nNz,0.5,92,-38\nLPA,-82,-11,-42\nRPA,82,-11,-42\n",
+        "spectrum": "nm,decadic extinction (cm-1/M)\n690,2051.96\n750,1405.24\n830,693.04\n",
         "farg": scan.lines(-scan.lag),
         "dtof": "sx,sy,dx,dy,time_ns,counts,irf\n"
         + scan.lines(-1.5, 0, np.repeat([20.25, 31.5], 5), 0, np.tile(TIMES, 2), COUNTS, COUNTS[::-1], delimiter=","),

@@ -6,9 +6,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import fastdot as fd
-from fastdot.io.case import read_case, schema
-from fastdot.io.case.geometry import signed_distance
-from fastdot.io.case.starter import guess_tissue
+from fastdot.case import read_case, schema
+from fastdot.case.geometry import signed_distance
+from fastdot.case.starter import guess_tissue
 
 CASE = """\
 # A disc with μa in 1/mm
@@ -36,13 +36,13 @@ DATA = fd.Measurements(PROBE, [[[0.2 - 0.1j, 0.4 - 0.1j]]])
 def case_of(tmp_path):
     def read(text, encoding="utf-8"):
         (tmp_path / "case.toml").write_bytes(text.encode(encoding))
-        return read_case(tmp_path / "case.toml")
+        return read_case(tmp_path / "case.toml").first
 
     return read
 
 
 def everything(case):
-    return case.medium, case.probe, case.true_mua, case.noise, case.options, case.reference, case.data
+    return case.medium, case.probe, case.true_mua, case.case.noise, case.options, case.reference, case.data
 
 
 def test_a_case_gives_its_medium_and_probe(case_of):
@@ -50,7 +50,7 @@ def test_a_case_gives_its_medium_and_probe(case_of):
     assert case.grid == fd.Grid((20, 10), (1, 2), -10)
     np.testing.assert_allclose(case.medium.region, np.hypot(*case.grid.centres()) - 9)
     assert case.probe.detectors.tolist() == [[-5, -7], [0, -7], [5, -7]]
-    assert (case.true_mua, case.reference, case.options, case.noise.level) == (None, None, {}, 0)
+    assert (case.true_mua, case.reference, case.options, case.case.noise.level) == (None, None, {}, 0)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -227,8 +227,8 @@ def test_a_case_written_into_another_folder_describes_the_same_medium(case_of, t
     np.save(tmp_path / "µs.npy", np.linspace(1, 2, 200).reshape(20, 10))
     case = case_of(CASE.replace("musp = 1.0", 'musp = "µs.npy"'))
     DATA.save(tmp_path / "out" / "data.npz")
-    (tmp_path / "out" / "next.toml").write_text(case.text_for(tmp_path / "out" / "data.npz"), "utf-8")
-    again = read_case(tmp_path / "out" / "next.toml")
+    (tmp_path / "out" / "next.toml").write_text(case.case.text_for(tmp_path / "out" / "data.npz"), "utf-8")
+    again = read_case(tmp_path / "out" / "next.toml").first
     np.testing.assert_array_equal(again.medium.musp, case.medium.musp)
     np.testing.assert_array_equal(again.medium.region, case.medium.region)
     np.testing.assert_array_equal(again.data.values, DATA.values)

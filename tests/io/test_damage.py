@@ -8,19 +8,25 @@ import tracemalloc
 import zipfile
 
 import h5py
+import meshio
 import numpy as np
 import pytest
+import tapping
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 import fastdot as fd
-from fastdot.io.case import read_case
+from fastdot.case import read_case
+from fastdot.io.extinction import read_spectrum
 from fastdot.io.table import read_optodes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 
 TEXT = ["csv", "dtof", "paa", "source", "meas", "link", "qm", "fmod", "farg", "txt", "toml"]
-BINARY = ["snirf", "npz", "npy", "nii", "nii.gz"]
+TEXT += ["node", "elem", "param", "region", "msh", "nim", "marks", "spectrum"]
+SIZED = ["snirf", "npz", "npy", "nii", "nii.gz"]
+BINARY = [*SIZED, "frames.snirf", "frames.npz", "nirs", "vtu", "vtk", "gmsh.msh"]
 INSERTS = [b"", b"\n", b'"', b",", b"-", b"0", b"nan", b"e300", b"9" * 30, b"\xff\xff\xff\x7f"]
 
 # Where, as a share of the length; how many bytes go; and what takes their place.
@@ -36,15 +42,28 @@ def read(stem, ending):
         return fd.io.read_nirfast(f"{stem}.paa", stem, frequency_mhz=100)
     if ending in ("qm", "fmod", "farg"):
         return fd.io.read_toast(f"{stem}.qm", f"{stem}.fmod", f"{stem}.farg", frequency_mhz=100)
+    if ending in ("node", "elem", "param", "region"):
+        return fd.io.read(f"{stem}.node")
+    if ending in ("msh", "frames.snirf", "frames.npz", "nirs", "vtu", "vtk", "gmsh.msh"):
+        return fd.io.read(f"{stem}.{ending}")
     readers = {"csv": fd.io.read_table, "snirf": fd.io.read_snirf, "npz": fd.load, "txt": read_optodes}
-    readers |= {"dtof": fd.io.read_curves, "toml": lambda path: read_case(path).probe}
+    readers |= {"dtof": fd.io.read_curves, "toml": lambda path: read_case(path).first.probe}
+    readers |= {"nim": fd.io.read_nim, "marks": fd.io.read_landmarks, "spectrum": read_spectrum}
     return readers.get(ending, fd.io.read_image)(f"{stem}.{ending}")
 
 
 @pytest.fixture
 def original(ending, text_files):
-    """A sound file with this ending, beside its companions."""
-    path = text_files.with_suffix(f".{ending}")
+    return sound_file(text_files, ending)
+
+
+def sound_file(stem, ending):
+    """A file with this ending, beside its companions."""
+    path, light = stem.with_suffix(f".{ending}"), np.linspace(1, 2, 12).reshape(6, 2, 1)
+    events, landmarks = {"tap": [(1, 2)]}, {"Nz": (0, 90, 0), "Cz": (0, 0, 90)}
+    frames = fd.Recording(
+        [(0, 0, 9)], [(30, 0, 9)], [760, 850], np.arange(6.0), [[True]], light, events=events, landmarks=landmarks
+    )
     data = fd.Measurements(fd.Probe([0, 0], [9, 0], 100), [[[1 - 1j]]], 0.1)
     image = np.arange(24.0).reshape(4, 3, 2)
     if ending == "snirf":
@@ -53,6 +72,17 @@ def original(ending, text_files):
         data.save(path)
     elif ending == "npy":
         np.save(path, image)
+    elif ending.startswith("frames"):
+        frames.save(path) if ending.endswith("npz") else tapping.write(path, frames)
+    elif ending == "nirs":
+        probe = {"SrcPos": [[0, 0, 9]], "DetPos": [[30, 0, 9]], "MeasList": [[1, 1, 1, 1], [1, 1, 1, 2]]}
+        probe |= {"Lambda": [760, 850], "SpatialUnit": "mm"}
+        savemat(path, {"d": light[..., 0], "t": frames.times_s, "s": np.eye(6)[2], "SD": probe})
+    elif ending in ("vtu", "vtk"):
+        fd.io.write_mesh(path, fd.io.read_mesh(stem))
+    elif ending == "gmsh.msh":
+        corners = np.vstack([np.zeros(3), 10 * np.eye(3)])
+        meshio.gmsh.write(path, meshio.Mesh(corners, [("tetra", [[0, 1, 2, 3]])]), "4.1", binary=False)
     elif ending.startswith("nii"):
         pytest.importorskip("nibabel")
         fd.io.write_nifti(path, image, fd.Grid(image.shape, 1))
@@ -62,6 +92,7 @@ def original(ending, text_files):
 @pytest.mark.parametrize("ending", TEXT + BINARY)
 def test_a_damaged_file_raises_only_input_error(ending, original, text_files):
     content = original.read_bytes()
+    assert read(text_files, ending) is not None
 
     @given(st.lists(edits, min_size=1, max_size=3))
     def damage_and_read(changes):
@@ -77,7 +108,7 @@ def test_a_damaged_file_raises_only_input_error(ending, original, text_files):
     damage_and_read()
 
 
-@pytest.mark.parametrize("ending", [name for name in TEXT + BINARY if name not in ("farg", "txt")])
+@pytest.mark.parametrize("ending", [name for name in TEXT + BINARY if name not in ("farg", "txt", "marks", "spectrum")])
 def test_a_file_cut_in_half_is_refused(ending, original, text_files):
     original.write_bytes(original.read_bytes()[: original.stat().st_size // 2])
     with pytest.raises(fd.InputError):
@@ -127,7 +158,7 @@ def declare_a_huge_size(path, ending):
         path.write_bytes(gzip.compress(content) if ending == "nii.gz" else content)
 
 
-@pytest.mark.parametrize("ending", [*BINARY, "csv"])
+@pytest.mark.parametrize("ending", [*SIZED, "csv"])
 def test_a_huge_declared_size_is_refused_before_it_is_allocated(ending, original, text_files):
     declare_a_huge_size(original, ending)
     tracemalloc.start()

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastdot as fd
-from fastdot.io.case import read_case
+from fastdot.case import read_case
 from fastdot.io.cells import as_number
 from fastdot.io.table import read_optodes
 from fastdot.io.text import read_text
@@ -89,7 +89,7 @@ CHANGES = [
 
 
 def case_values(path):
-    case = read_case(path)
+    case = read_case(path).first
     return case.medium.mua, case.medium.grid.shape, case.probe.sources, case.probe.frequencies_mhz
 
 
@@ -202,9 +202,9 @@ def test_a_spectrum_is_read_in_the_unit_that_its_file_states(text_files, heading
     text_files.with_name("ink.csv").write_text(f"{heading}\n650,5\n1000,3\n", "utf-8")
     with text_files.with_suffix(".toml").open("a") as file:
         file.write("[[spectrum]]\nname = 'ink'\nmua = 'ink.csv'")
-    case = read_case(f"{text_files}.toml")
+    case = read_case(f"{text_files}.toml").first
     if mm is None:
         with pytest.raises(fd.InputError, match="both 1/cm and 1/mm"):
-            _ = case.spectra
+            _ = case.case.spectra
     else:
-        np.testing.assert_allclose(case.spectra["ink"], [(650, 1000), (5 / mm, 3 / mm)])
+        np.testing.assert_allclose(case.case.spectra["ink"], [(650, 1000), (5 / mm, 3 / mm)])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fastdot as fd
-from fastdot.io.case import read_case
+from fastdot.case import read_case
 from fastdot.io.table import read_optodes
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,7 +45,7 @@ def table(heading, cells, *, units=""):
 
 
 def case(text):
-    return read_case(written("case.toml", TISSUE + text))
+    return read_case(written("case.toml", TISSUE + text)).first
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.snirf"])

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.io.mesh.subdivision import AXES, Block, subdivided
-from fastdot.io.mesh.tables import naming
+from fastdot.io.once import once
+from fastdot.io.readings import naming
 from fastdot.io.text import read_bytes
 from fastdot.problem import Mesh
 from fastdot.problem.checks import instance, numbers
@@ -41,6 +42,7 @@ def formats_of(path: Path) -> list[str]:
     return found
 
 
+@once
 def read(path: Path) -> Mesh:
     stored = _parsed(path)
     kinds = [re.sub(r"[0-9]+$", "", block.type) for block in stored.cells]

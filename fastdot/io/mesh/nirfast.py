@@ -10,7 +10,9 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.io.limits import TABLE_MIB
-from fastdot.io.mesh.tables import naming, scattering, titled_table
+from fastdot.io.mesh.tables import scattering, titled_table
+from fastdot.io.once import once
+from fastdot.io.readings import naming
 from fastdot.io.spectrum import choose_wavelength
 from fastdot.io.text import read_text
 from fastdot.problem import Mesh
@@ -59,6 +61,7 @@ def wavelengths(path: Path) -> list[float]:
     return _table(file)[1][:, 0].tolist() if file.exists() else []
 
 
+@once
 def _table(path: Path) -> tuple[list[str], np.ndarray]:
     return titled_table(path, read_text(path, TABLE_MIB))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from fastdot.errors import InputError
 from fastdot.io import units
 from fastdot.io.mesh import general, nirfast, toast
+from fastdot.io.once import once
 from fastdot.io.text import read_bytes
 from fastdot.problem import Mesh
 from fastdot.storage import PathLike, as_path
@@ -13,6 +14,7 @@ from fastdot.storage import PathLike, as_path
 _DATA_ENDINGS = (".fem", ".dat", ".xml")  # meshio knows these, but here they mostly hold something else
 
 
+@once
 def read_mesh(path: PathLike, *, wavelength: float | None = None, length_unit: str = "mm") -> Mesh:
     """Read NIRFAST's .node file with its siblings, TOAST++'s .msh, or a file that meshio reads.
 

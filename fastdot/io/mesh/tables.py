@@ -3,8 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import numpy as np
 
@@ -37,12 +36,3 @@ def scattering(path: PathLike, mua: np.ndarray, kappa: np.ndarray) -> np.ndarray
             "but kappa = 1/(3(mua + musp)) must leave a positive musp"
         )
     return np.asarray(1 / (3 * kappa) - mua)
-
-
-@contextmanager
-def naming(path: PathLike) -> Iterator[None]:
-    """Say which file a mesh's fault comes from."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error

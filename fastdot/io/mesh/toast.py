@@ -8,7 +8,9 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io.limits import TABLE_MIB
 from fastdot.io.mesh.subdivision import Block, subdivided
-from fastdot.io.mesh.tables import naming, scattering, titled_table
+from fastdot.io.mesh.tables import scattering, titled_table
+from fastdot.io.once import once
+from fastdot.io.readings import naming
 from fastdot.io.rows import as_vector, split_rows
 from fastdot.io.text import read_bytes, read_text
 from fastdot.problem import Mesh
@@ -36,6 +38,7 @@ def holds_mesh(path: Path) -> bool:
     return bool(re.search(rb"(?i)meshdata|nodelist", read_bytes(path, 4096).replace(b"\0", b"")))
 
 
+@once
 def read(path: Path) -> Mesh:
     _, *parts = _HEADING.split(read_text(path, TABLE_MIB))
     sections = {name.lower(): (rest, body) for name, rest, body in zip(*(parts[k::3] for k in range(3)), strict=True)}
@@ -55,6 +58,7 @@ def read(path: Path) -> Mesh:
         return Mesh(nodes, elements, values.get("mua"), values.get("musp"), values.get("n"), labels)
 
 
+@once
 def read_nim(path: PathLike, image: int | None = None) -> np.ndarray:
     """The values at a mesh's nodes, of the last image in a .nim file or of the one with this index from 0."""
     header, *images = re.split(r"(?mi)^[ \t]*Image[ \t]+[0-9]+.*", read_text(path, TABLE_MIB))

@@ -10,7 +10,7 @@ from fastdot.io import hdf5, units
 from fastdot.io.columns import Columns, assembled
 from fastdot.io.hdf5 import Group
 from fastdot.io.readings import naming
-from fastdot.io.snirf.channels import AMPLITUDE, STEADY, Channels, read_channels
+from fastdot.io.snirf.channels import AMPLITUDE, PHASE, STEADY, Channels, read_channels
 from fastdot.io.snirf.probe import channel_wavelengths, placed_channels, unit_scale
 from fastdot.io.snirf.reader import KIND, data_blocks, only_run
 from fastdot.io.times import UNITS, time_unit
@@ -52,6 +52,18 @@ def read_snirf_recording(path: PathLike, run: int | None, block: int | None, len
     return recording
 
 
+def content(path: PathLike, run: int | None, block: int | None) -> str:
+    """Whether the file is best read as "curves", as a "recording" or as "measurements", which alone keep a phase."""
+    with hdf5.opened(path, KIND) as root:
+        blocks = data_blocks(only_run(root, run), block)
+        channels = Channels(*map(np.concatenate, zip(*map(read_channels, blocks), strict=True)))
+        count = max(np.prod(each.shape("dataTimeSeries")) / len(read_channels(each).kind) for each in blocks)
+    light = channels.kind[channels.is_light("amplitude")]
+    if _is_density(channels).any() or (count > 1 and light.size and PHASE not in light):
+        return "recording"
+    return "curves" if channels.is_light("gated").any() and not light.size else "measurements"
+
+
 def has_frames(path: PathLike) -> bool:
     """Whether some block of the file has several times."""
     with hdf5.opened(path, KIND) as root:
@@ -68,7 +80,7 @@ def read_snirf_landmarks(path: PathLike) -> dict[str, np.ndarray]:
 
 def _chosen(path: PathLike, blocks: list[Channels]) -> tuple[bool, list[np.ndarray]]:
     """Whether light is read, and which columns of each block."""
-    density = [np.array([label.strip().lower() == "dod" for label in each.label]) for each in blocks]
+    density = list(map(_is_density, blocks))
     if any(map(np.any, density)):
         return False, density
     for kind in (STEADY, AMPLITUDE):
@@ -83,6 +95,10 @@ def _chosen(path: PathLike, blocks: list[Channels]) -> tuple[bool, list[np.ndarr
 
 def _listed(channels: Channels, keep: np.ndarray) -> set[tuple[int, ...]]:
     return set(zip(channels.source[keep], channels.detector[keep], channels.wavelength[keep], strict=True))
+
+
+def _is_density(channels: Channels) -> np.ndarray:
+    return np.array([label.strip().lower() == "dod" for label in channels.label])
 
 
 def _frame_count(block: Group, columns: int) -> int:

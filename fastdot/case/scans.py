@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fastdot.case import schema, spectral, timed
 from fastdot.errors import InputError
 from fastdot.io import dispatch, formats
-from fastdot.io.case import schema, spectral, timed
 from fastdot.io.nirfast import mesh_files
 from fastdot.problem import Curves, Measurements, Probe
 from fastdot.problem.checks import number
@@ -19,7 +19,7 @@ Scan = Mapping[str, Any]
 
 # The keys that only some formats use: their readers' options, and what turns curves into values.
 CURVE_KEYS = {"drift", "response"}
-FORMAT_KEYS = {name: set(each.options) - {"sigma"} for name, each in formats.FORMATS.items()}
+FORMAT_KEYS = {name: set(formats.FORMATS[name].options) - {"sigma"} for name in formats.SCAN_FORMATS}
 FORMAT_KEYS["snirf"] |= CURVE_KEYS
 FORMAT_KEYS["curves"] |= {"frequencies_mhz", *CURVE_KEYS}
 SIGMAS = {"sigma", "relative_sigma"}
@@ -27,7 +27,11 @@ MESH_ENDINGS = dispatch.LAYOUT_ENDINGS
 
 
 def format_of(scan: Scan) -> str:
-    return formats.format_of(scan["file"], scan.get("format"), modulated="frequency_mhz" in scan)
+    name = formats.format_of(scan["file"], scan.get("format"), modulated="frequency_mhz" in scan)
+    if name not in FORMAT_KEYS:
+        held = "a mesh, for [medium] mesh" if name == "mesh" else "a MATLAB file. A .nirs recording is for [recording]"
+        raise InputError(f"{scan['file']} is no scan: it is {held}. If it holds measurements, give its format.")
+    return name
 
 
 def inheriting(reference: Scan, data: Scan) -> Scan:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fastdot.io.formats import SCAN_FORMATS
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -127,7 +129,7 @@ ARRAY = Table({"first": (NUMBERS,), "last": (NUMBERS,), "count": (WHOLE, WHOLES)
 SCAN = Table(
     {
         "file": _by_wavelength(FILE),
-        "format": (_choice("snirf", "nirfast", "toast", "table", "fastdot", "curves"),),
+        "format": (_choice(*SCAN_FORMATS),),
         "mesh": (FILE,),
         "phase": _by_wavelength(FILE),
         "link_order": (_choice("listed", "ascending"),),

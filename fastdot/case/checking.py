@@ -6,8 +6,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from fastdot.case.schema import CASE, FILE, NUMBER, TABLES, Kind, Table
 from fastdot.errors import InputError
-from fastdot.io.case.schema import CASE, FILE, NUMBER, TABLES, Kind, Table
 
 # Names that people use for a key, and that do not look like it.
 SYNONYMS = {

@@ -1,13 +1,16 @@
 """A medium from an image of labels and the [[tissue]] tables."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fastdot.case.checking import require_keys
 from fastdot.errors import InputError
-from fastdot.io import oblique
-from fastdot.io.case.checking import require_keys
+from fastdot.io.dispatch import read_image
+from fastdot.io.oblique import placed
+from fastdot.io.once import once
 from fastdot.problem import Grid, Medium
 from fastdot.problem.medium import checked_labels
 
@@ -30,15 +33,6 @@ def check_form(tables: Mapping[str, Any]) -> None:
         raise InputError("[medium] has labels, so each needs a table [[tissue]] with its label, mua and musp")
 
 
-def covering(stored: Grid | None, spacing: Any, **more: Any) -> Grid:
-    """The grid of this spacing that covers the labels' own."""
-    if stored is None or more:
-        raise InputError("it needs the key shape. Spacing alone serves only for labels in a NIfTI file")
-    steps = Grid(stored.shape, spacing).spacing
-    with np.errstate(over="ignore"):  # the grid refuses an endless shape
-        return Grid(np.ceil(stored.sides / steps - 1e-4), steps, stored.origin)
-
-
 def by_label(tissues: Sequence[Mapping[str, Any]], first: int = 1) -> dict[int, Mapping[str, Any]]:
     found = {}
     for tissue in tissues:
@@ -53,22 +47,17 @@ def by_label(tissues: Sequence[Mapping[str, Any]], first: int = 1) -> dict[int, 
     return found
 
 
-def placed(image: np.ndarray, stored: Grid | None, grid: Grid) -> np.ndarray:
-    """The image on this grid, resampled if its file places it on another."""
-    if stored is None or stored == grid or stored.ndim != grid.ndim:
-        return image
-    return oblique.resampled(image, np.diag(stored.spacing), stored.positions(np.array(0)), grid)
-
-
-def labelled(
-    grid: Grid, image: np.ndarray, stored: Grid | None, tissues: Sequence[Mapping[str, Any]], **surface: Any
-) -> Medium:
-    """The medium of these labels. `surface` has the other arguments of `Medium`."""
-    values = {label: (tissue["mua"], tissue["musp"]) for label, tissue in by_label(tissues).items()}
-    if image.dtype != bool:
-        image = checked_labels(Grid(image.shape, 1.0), image)
-    on_grid = placed(image, stored, grid)
+@once
+def _on_grid(file: Path, grid: Grid) -> np.ndarray:
+    image, stored = read_image(file)
+    on_grid = placed(image if image.dtype == bool else checked_labels(Grid(image.shape, 1.0), image), stored, grid)
     if stored is not None and image.any() and not on_grid.any():
         raise InputError(f"[grid] holds none of the labels, whose own grid begins at {stored.origin} mm")
-    medium = Medium.from_labels(grid, on_grid, values)
+    return on_grid
+
+
+def labelled(grid: Grid, file: Path, tissues: Sequence[Mapping[str, Any]], **surface: Any) -> Medium:
+    """The medium of this file's labels. `surface` has the other arguments of `Medium`."""
+    values = {label: (tissue["mua"], tissue["musp"]) for label, tissue in by_label(tissues).items()}
+    medium = Medium.from_labels(grid, _on_grid(file, grid), values)
     return Medium(grid, medium.mua, medium.musp, region=medium.region, labels=medium.labels, **surface)

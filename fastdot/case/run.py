@@ -1,8 +1,7 @@
-"""A checked case file, and the values that it describes."""
+"""What a case file describes at one wavelength."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from fastdot import storage
+from fastdot.case import geometry, labels, meshes, scans, schema, spectral
+from fastdot.case.checking import require_keys
+from fastdot.case.chromophores import mixed
+from fastdot.case.document import Document
 from fastdot.errors import InputError
-from fastdot.io.case import geometry, labels, meshes, scans, schema, spectral, syntax
-from fastdot.io.case.checking import checked, require_keys
+from fastdot.io import formats
 from fastdot.io.dispatch import read_image
 from fastdot.io.limits import check_size
 from fastdot.io.mesh import mesh_files, probe_files, read_probe
+from fastdot.io.oblique import covering, placed
 from fastdot.problem import Grid, Measurements, Medium, Mesh, Probe
 from fastdot.problem.checks import number, whole_number
 from fastdot.problem.curves import checked_times
@@ -24,39 +26,15 @@ from fastdot.problem.matching import in_order_of
 
 
 @dataclass(frozen=True)
-class Noise:
-    """The errors that `fastdot simulate` adds: `level` times each value, or times the RMS of all."""
+class Run:
+    """The values of a case at the wavelength `nm`. Each is made when it is first asked for, and kept."""
 
-    level: float = 0.0
-    kind: str = "relative"
-    seed: int = 0
+    case: Document
+    nm: float | None
 
-
-@dataclass(frozen=True)
-class Case:
-    """A case file's tables. The files that they name are read only when a value is asked for.
-
-    Values are those at the wavelength `nm`, or without one at the first.
-    """
-
-    path: Path
-    tables: Mapping[str, Any]
-    nm: float | None = None
-
-    def by_wavelength(self, name: str) -> dict[float, "Case"]:
-        """The case at each wavelength of its [data] or its [probe]. Empty if that has none."""
-        if name not in self.tables:
-            return {}
-        table = self.tables[name]
-        with self.within(f"[{name}]"):
-            if name == "data":
-                found = scans.wanted_wavelengths(table)
-            else:
-                found = spectral.listed(table["wavelengths_nm"]) if "wavelengths_nm" in table else []
-        for scan in filter(self.tables.__contains__, ("data", "reference") * (name == "data" and len(found) > 1)):
-            with self.within(f"[{scan}]"):
-                scans.require_several(self.tables[scan], table)
-        return {nm: replace(self, nm=nm) for nm in found}
+    @property
+    def tables(self) -> Mapping[str, Any]:
+        return self.case.tables
 
     @cached_property
     def mesh(self) -> Mesh | None:
@@ -64,24 +42,26 @@ class Case:
         if "mesh" not in self.tables.get("medium", {}):
             return None
         nm = self.wavelength
-        with self.within("[medium] mesh"):
+        with self.case.within("[medium] mesh"):
             return meshes.shape_of(self.tables["medium"], nm)
 
     @cached_property
     def grid(self) -> Grid:
         """The [grid], or without one the grid of the medium's images or of its mesh."""
         if self.mesh and "shape" not in self.tables.get("grid", {}):
-            with self.within("[medium] mesh"):
+            with self.case.within("[medium] mesh"):
                 return self.mesh.grid(self.tables.get("grid", {}).get("spacing"))
         if "grid" not in self.tables:
             given = [grid for _, grid in self._images.values() if grid is not None]
             if not given:
-                raise InputError(f"{self.path}: the table [grid] is missing, and no image file gives a grid")
+                raise InputError(f"{self.case.path}: the table [grid] is missing, and no image file gives a grid")
             return given[0]
         stored = None if "shape" in self.tables["grid"] else self._images["labels"][1]
-        with self.within("[grid]"):
+        with self.case.within("[grid]"):
             table = self.tables["grid"]
-            grid = Grid(**table) if "shape" in table else labels.covering(stored, **table)
+            if "shape" not in table and (stored is None or "origin" in table):
+                raise InputError("it needs the key shape. Spacing alone serves only for labels in a NIfTI file")
+            grid = covering(stored, table["spacing"]) if stored else Grid(**table)
             check_size("the grid", "one image", grid.shape, 8)
         return grid
 
@@ -96,18 +76,17 @@ class Case:
         keys = {key: value for key, value in self._table("medium").items() if key not in ("fit_background", "clean")}
         if self.mesh:
             tissues = self._entries("tissue") if "tissue" in self.tables else []
-            with self.within("[medium]"):
+            with self.case.within("[medium]"):
                 return meshes.medium_of(self.mesh, grid, keys, tissues)
-        if keys.pop("labels", None):
-            image, stored = self._images["labels"]
+        if file := keys.pop("labels", None):
             tissues = self._entries("tissue")
-            with self.within("[medium] labels"):
-                return labels.labelled(grid, image, stored, tissues, **keys)
+            with self.case.within("[medium] labels"):
+                return labels.labelled(grid, file, tissues, **keys)
         keys |= {key: self._on_grid(keys[key], *image) for key, image in self._images.items()}
         if isinstance(keys.get("region"), dict):
-            with self.within("[medium] region"):
+            with self.case.within("[medium] region"):
                 keys["region"] = geometry.signed_distance(keys["region"], grid)
-        with self.within("[medium]"):
+        with self.case.within("[medium]"):
             return Medium(grid, **keys)
 
     @cached_property
@@ -115,9 +94,9 @@ class Case:
         """The [probe], or without one the data's."""
         if "probe" not in self.tables and "data" in self.tables:
             return self.data.probe
-        self._require("probe", "it gives the sources, detectors and frequencies_mhz")
+        self.case.require("probe", "it gives the sources, detectors and frequencies_mhz")
         table = self._table("probe")
-        with self.within("[probe]"):
+        with self.case.within("[probe]"):
             if self._layout:
                 return scans.with_widths(
                     replace(self._layout[0], frequencies_mhz=table.get("frequencies_mhz", 0)), table
@@ -133,7 +112,7 @@ class Case:
         """Those at which the [probe] records curves, if it does."""
         if (given := self.tables.get("probe", {}).get("times_ns")) is None:
             return None
-        with self.within("[probe] times_ns"):
+        with self.case.within("[probe] times_ns"):
             if isinstance(given, dict):
                 check_size("the probe", "its times", [whole_number(given["count"], "count", 1)], 8)
                 given = np.linspace(given["first"], given["last"], given["count"])
@@ -147,7 +126,9 @@ class Case:
             return np.asarray(~np.isnan(self.data.values).all(axis=0))
         linked = self._layout[1] if self._layout else True
         if not (near := linked & (distances <= self.tables["probe"].get("max_distance", np.inf))).any():
-            raise InputError(f"{self.path}: [probe] max_distance leaves no pair: the nearest is {distances.min():g} mm")
+            raise InputError(
+                f"{self.case.path}: [probe] max_distance leaves no pair: the nearest is {distances.min():g} mm"
+            )
         return np.asarray(near)
 
     @property
@@ -157,9 +138,9 @@ class Case:
 
     @cached_property
     def data(self) -> Measurements:
-        self._require("data", "it names the file of measurements, such as simulate's data.npz")
+        self.case.require("data", "it names the file of measurements, such as simulate's data.npz")
         table = self._scan("data")
-        with self.within("[data]"):
+        with self.case.within("[data]"):
             return scans.read_scan(table)
 
     @cached_property
@@ -167,7 +148,7 @@ class Case:
         if "reference" not in self.tables:
             return None
         table = self._scan("reference")
-        with self.within("[reference]"):
+        with self.case.within("[reference]"):
             scan = scans.read_scan(table)
         return in_order_of(self.data.probe, scan) if "data" in self.tables else scan
 
@@ -182,37 +163,26 @@ class Case:
         own = any("musp" in table for table in self.tables.get("inclusion", []))
         return self._with_inclusions("musp") if own else None
 
+    @property
+    def truth(self) -> tuple[Medium | None, np.ndarray | None]:
+        """The medium with its inclusions, and where they differ from it."""
+        if self.true_mua is None:
+            return None, None
+        plain = self.medium
+        truth = replace(plain, mua=self.true_mua, musp=plain.musp if self.true_musp is None else self.true_musp)
+        return truth, np.asarray((truth.mua != plain.mua) | (truth.musp != plain.musp))
+
     @cached_property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of `invert` that [invert] sets."""
         options = self._table("invert")
         if isinstance(start := options.get("start"), Path):
-            with self.within("[invert] start"):
-                kind, fields = storage.read(start)
+            with self.case.within("[invert] start"):
+                kind, fields = formats.stored(start)
                 if kind != "result" or "parameters" not in fields:
                     raise InputError(f"{start} is a {kind} file, not a result")
                 options["start"] = fields["parameters"]
         return options
-
-    @property
-    def noise(self) -> Noise:
-        noise = Noise(**self.tables.get("noise", {}))
-        with self.within("[noise]"):
-            if not 0 <= noise.level < 1:
-                raise InputError(f"level is {noise.level:g}, but it must lie between 0 and 1: 2% is 0.02")
-            whole_number(noise.seed, "seed", 0)
-        return noise
-
-    @property
-    def accuracy(self) -> float | None:
-        """That to which [simulate] asks for the equation's own values. The simulation checks its range."""
-        accuracy: float | None = self.tables.get("simulate", {}).get("accuracy")
-        return accuracy
-
-    @property
-    def scheduler(self) -> str | None:
-        address: str | None = self.tables.get("dask", {}).get("scheduler")
-        return address
 
     @property
     def fits_background(self) -> bool:
@@ -221,35 +191,22 @@ class Case:
     @cached_property
     def wavelength(self) -> float | None:
         """In nm, if this file or the data's gives one."""
-        return self.nm or next(iter(self.by_wavelength("data") or self.by_wavelength("probe")), None)
-
-    @cached_property
-    def spectra(self) -> dict[str, Any]:
-        with self.within("[[spectrum]]"):
-            return spectral.spectra_of(self.tables.get("spectrum", []))
+        return self.nm or next(iter(self.case.wavelengths("data") or self.case.wavelengths("probe")), None)
 
     def files(self, *names: str) -> list[Path]:
         """This file, and those that the tables with these names read."""
-        found = [self.path]
+        found = [self.case.path]
         for name in filter(self.tables.__contains__, names):
             if name in ("data", "reference"):
-                found += scans.files_of(self._scan(name))
+                scan = self._scan(name)
+                with self.case.within(f"[{name}]"):
+                    found += scans.files_of(scan)
             else:
                 entries = self.tables[name] if name == "spectrum" else self._entries(name)
                 parts = {("medium", "mesh"): mesh_files, ("probe", "file"): probe_files}
                 for key, value in (item for entry in entries for item in entry.items() if isinstance(item[1], Path)):
                     found += parts[name, key](value) if (name, key) in parts else [value]
         return list(dict.fromkeys(found))
-
-    def text_for(self, data_file: Path | Mapping[float, Path]) -> str:
-        """A case file, to lie beside `data_file` or those by wavelength, that inverts these data in this medium."""
-        names = "grid", "medium", "tissue", "inclusion", "unmix", "spectrum"
-        kept = {name: self.tables[name] for name in names if name in self.tables}
-        files: Any = data_file
-        if not isinstance(data_file, Path):
-            files, data_file = {f"{nm:g}": file for nm, file in data_file.items()}, next(iter(data_file.values()))
-        options = {key: value for key, value in self.tables.get("invert", {}).items() if key != "checkpoint"}
-        return syntax.dumps(spectral.quoted(kept | {"data": {"file": files}, "invert": options}), data_file.parent)
 
     @cached_property
     def _layout(self) -> tuple[Probe, np.ndarray] | None:
@@ -259,14 +216,14 @@ class Case:
     @cached_property
     def _images(self) -> dict[str, tuple[np.ndarray, Grid | None]]:
         medium = self._table("medium")
-        with self.within("[medium]"):
+        with self.case.within("[medium]"):
             return {key: read_image(value) for key, value in medium.items() if isinstance(value, Path)}
 
     def _on_grid(self, file: Path, image: np.ndarray, stored: Grid | None) -> np.ndarray:
         """The image, with a warning if its file places it elsewhere. Beside labels it is resampled, as they are."""
         grid = self.grid
         if "labels" in self.tables["medium"]:
-            return labels.placed(image, stored, grid)
+            return placed(image, stored, grid)
         if stored is not None and stored.shape == grid.shape:
             theirs, ours = ((each.spacing, each.origin) for each in (stored, grid))
             if not np.allclose(theirs, ours, rtol=1e-4, atol=1e-4):  # NIfTI keeps them in single precision
@@ -282,7 +239,7 @@ class Case:
         background = np.broadcast_to(getattr(self.medium, key), self.grid.shape)
         image = background.copy()
         for count, table in enumerate(self._entries("inclusion"), start=1):
-            with self.within(f"[[inclusion]] {count}"):
+            with self.case.within(f"[[inclusion]] {count}"):
                 if not {"mua", "musp"} & set(table):
                     raise InputError("it needs the key mua, or musp, or both")
                 if table.get("musp") == 0:
@@ -311,7 +268,7 @@ class Case:
         if schema.is_by_wavelength(self.tables[name]["file"]):  # there the wavelength has chosen the file
             table.pop("wavelength", None)
         data = self._scan("data") if name == "reference" and "data" in self.tables else {}
-        with self.within(f"[{name}]"):
+        with self.case.within(f"[{name}]"):
             return scans.at_wavelength(scans.inheriting(table, data), nm)
 
     def _table(self, name: str) -> dict[str, Any]:
@@ -323,62 +280,10 @@ class Case:
         entries = given if isinstance(given, list) else [given]
         varies = any(schema.is_by_wavelength(value) for entry in entries for value in entry.values())
         nm = self.wavelength if varies else None
-        with self.within(f"[[{name}]]" if entries is given else f"[{name}]"):
-            return [spectral.resolved(entry, nm) for entry in entries]
-
-    def _require(self, name: str, purpose: str) -> None:
-        if name not in self.tables:
-            raise InputError(f"{self.path}: the table [{name}] is missing: {purpose}")
-
-    @contextmanager
-    def within(self, place: str) -> Iterator[None]:
-        """Say which file and table an error comes from."""
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self.path}: {place}: {error}") from error
-
-
-def _check_imaging(tables: Mapping[str, Any]) -> None:
-    """The head is a model, or labels with their tissues, or else the [medium]."""
-    if "recording" not in tables:
-        raise InputError("the table [recording] is missing: `fastdot inspect FILE` writes a case file that has it")
-    head = tables.get("head", {})
-    if "model" in head and (extra := sorted({"labels", "tissues"} & set(head))):
-        raise InputError(f"[head] has model and {extra[0]}: keep one")
-    if {"labels", "tissues"} & set(head):
-        require_keys(head, ("labels", "tissues"), "[head]")
-    elif "model" not in head and ("medium" not in tables or "spacing" in head):
-        raise InputError('[head] needs model = "ellipsoid" or "slab", or labels and tissues. Or give a [medium].')
-    if "tissue" in tables and {"model", "labels"} & set(head):
-        raise InputError("[[tissue]] gives values for the labels of [medium], so [head] may have only landmarks")
-
-
-def read_case(path: storage.PathLike, *, imaging: bool | None = False) -> Case:
-    """Read a case file and check its tables, keys and types. Paths in it are relative to its folder.
-
-    A case for `imaging` has a [recording], and any other a [medium]. With None, it may be either.
-    """
-    file = storage.as_path(path)
-    document = syntax.parse(file)
-    try:
-        tables = checked(document, schema.CASE, "", file.parent)
-        if imaging or (imaging is None and "recording" in tables):
-            _check_imaging(tables)
-        elif "medium" not in tables:
-            raise InputError(
-                "the table [medium] is missing" + ". A recording is for `fastdot image`." * ("recording" in tables)
-            )
-        if "medium" in tables:
-            (meshes if "mesh" in tables["medium"] else labels).check_form(tables)
-        if "probe" in tables and "file" not in tables["probe"]:
-            require_keys(tables["probe"], ["sources", "detectors"], "[probe]")
-        elif extra := sorted({"sources", "detectors"} & set(tables.get("probe", {}))):
-            raise InputError(f"[probe] has a file, which gives its {extra[0]}: keep one")
-        if "probe" in tables and "times_ns" not in tables["probe"]:
-            require_keys(tables["probe"], ["frequencies_mhz"], "[probe]")
-        elif "frequencies_mhz" in tables.get("probe", {}):
-            raise InputError("[probe] has frequencies_mhz and times_ns: keep one")
-        return Case(file, tables)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
+        with self.case.within(f"[[{name}]]" if entries is given else f"[{name}]"):
+            found = [spectral.resolved(entry, nm) for entry in entries]
+        for count, entry in enumerate(found, start=1):
+            if schema.AMOUNTS.accepts(entry.get("mua")):
+                place = f"[[{name}]] {count}" if entries is given else f"[{name}]"
+                entry["mua"] = mixed(self.case, place, entry["mua"], self.wavelength)
+        return found

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fastdot.case.schema import is_by_wavelength
 from fastdot.errors import InputError
-from fastdot.io.case.schema import is_by_wavelength
 from fastdot.io.extinction import read_spectrum
 from fastdot.io.spectrum import TOLERANCE_NM
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fastdot.case.labels import by_label
 from fastdot.errors import InputError
-from fastdot.io.case.labels import by_label
 from fastdot.io.mesh import read_mesh, read_nim
 from fastdot.problem import Grid, Medium, Mesh
 
