@@ -10,6 +10,7 @@ import numpy as np
 from fastdot.errors import InputError
 from fastdot.io import hdf5, units
 from fastdot.io.columns import Columns, assembled
+from fastdot.io.matlab import read_variables
 from fastdot.io.readings import damage_reported, naming
 from fastdot.io.text import read_bytes
 from fastdot.problem import Recording
@@ -53,11 +54,9 @@ def read_nirs(path: PathLike, length_unit: str | None) -> Recording:
 
 def _variables(path: PathLike) -> dict[str, Any]:
     """MATLAB's format 7.3 is HDF5, with the axes reversed."""
-    from scipy.io import loadmat
-
     if read_bytes(path, 10) != b"MATLAB 7.3":
         with damage_reported(path, "a .nirs file"):
-            return dict(loadmat(str(path), simplify_cells=True, variable_names=[*_ARRAYS, *_PROBES, "CondNames"]))
+            return read_variables(path, [*_ARRAYS, *_PROBES, "CondNames"])
     with hdf5.opened(path, "a .nirs file") as root:
         held: dict[str, Any] = {name: root.numbers(name).T for name in _ARRAYS if name in root.members}
         for name in filter(root.members.__contains__, _PROBES):

@@ -1,8 +1,11 @@
 """Meshes in the formats that meshio knows: Gmsh, VTK, Medit, TetGen, Abaqus and more."""
 
 import importlib
+import io
 import re
+import warnings
 from collections.abc import Mapping
+from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -63,16 +66,20 @@ def read(path: Path) -> Mesh:
 
 
 def _parsed(path: Path) -> Any:
-    """meshio's own `read` prints its errors, and ends the program."""
+    """meshio's own `read` prints its errors, and ends the program. Its readers print their warnings."""
     formats = formats_of(path)
     name = "gmsh" if "gmsh" in formats and b"$" in read_bytes(path, 64) else formats[0]
     _check_end(path, name)
     try:
-        return importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
+        with redirect_stderr(said := io.StringIO()):
+            stored = importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
     except ImportError as error:
         raise InputError(f"reading {path} needs the package {error.name}") from error
     except Exception as error:  # its readers trust their files, so a damaged one can raise anything
         raise InputError(f"{path} is cut short, damaged, or not in the {name} format: {error!r:.200}") from error
+    if doubt := " ".join(said.getvalue().replace("Warning:", "").split()):
+        warnings.warn(f"{path}: {doubt[:200]}", stacklevel=5)
+    return stored
 
 
 def _check_end(path: Path, name: str) -> None:
