@@ -100,3 +100,10 @@ def test_a_bare_mesh_in_metres_is_refused_and_then_runs_with_its_unit(fastdot):
 def test_toasts_set_is_found_from_its_probe(fastdot, public_data):
     case = tomllib.loads(fastdot(f"inspect {public_data.resolve()}/toast_formats/circle25_32x32.qm").out)
     assert case["medium"]["mesh"].endswith("circle25_32.msh") and case["probe"]["file"].endswith(".qm")
+
+
+def test_a_scan_is_still_inspected_if_the_mesh_beside_it_is_incomplete(fastdot):
+    Path("disc.elem").unlink()
+    np.savetxt("a.paa", np.ones(144))
+    said = fastdot("inspect a.paa --frequency-mhz 0")
+    assert "passed over" in said.err and tomllib.loads(said.out)["medium"]["region"]["radius"] == 20

@@ -1,5 +1,6 @@
 """What `fastdot inspect` says of a mesh, and the files of a toolbox's set that belong together."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -75,7 +76,14 @@ def under(probe: fd.Probe, layout: Path | None, anatomy: Path | None) -> tuple[l
     """The comments, [grid] and [medium] for a scan: of the mesh that is named, or of one that lies with its optodes."""
     if not (file := anatomy or (layout and mesh_beside(layout))):
         return None
-    (mesh, lines, medium), points = tissue(file, {}), np.concatenate([probe.sources, probe.detectors])
+    try:
+        mesh, lines, medium = tissue(file, {})
+    except fd.InputError as error:
+        if anatomy:
+            raise
+        warnings.warn(f"the mesh beside the optodes is passed over: {error}", stacklevel=1)
+        return None
+    points = np.concatenate([probe.sources, probe.detectors])
     low, high = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
     if not anatomy and (points.shape[1] != len(low) or abs(points - np.clip(points, low, high)).max() > _SLACK):
         return None

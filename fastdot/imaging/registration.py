@@ -70,6 +70,7 @@ def check_near(recording: Recording, distances: np.ndarray, most: float, advice:
     if (off := distances > most).any():
         worst, sources = int(distances.argmax()), len(recording.sources)
         name = f"source {worst}" if worst < sources else f"detector {worst - sources}"
+        name += " (counted from 0)"
         raise InputError(
             f"{off.sum()} of {in_use(recording).sum()} optodes are not on the medium's surface: "
             f"{name} is {distances[worst]:.0f} mm from it. {advice}"

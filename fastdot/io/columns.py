@@ -36,7 +36,8 @@ def assembled(
     """
     if repeat := first_repeat(np.column_stack(columns)):
         source, detector, nm = (each[repeat[0]] for each in columns)
-        raise InputError(f"there are two channels for source {source + 1} and detector {detector + 1} at {nm:g} nm")
+        pair = f"source {source + 1} and detector {detector + 1}, counted from 1,"
+        raise InputError(f"there are two channels for {pair} at {nm:g} nm")
     check_size("the probe", "the array of its pairs", [len(each) for each in optodes], 8)
     pairs = np.zeros((len(optodes[1]), len(optodes[0])), bool)
     pairs[columns.detector, columns.source] = True

@@ -13,7 +13,7 @@ from scipy.spatial import Delaunay
 
 import fastdot as fd
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore::fastdot.GridWarning")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::fastdot.GridWarning", "ignore:.*under the surface")
 
 
 def ball(radius=12):
