@@ -40,7 +40,7 @@ def starter(
         guesses += ["the event is the one with the most trials"] * (len(events) > 1)
     head: dict[str, Any]
     if anatomy:
-        count = int(fd.io.read_image(anatomy)[0].max())
+        count = round(float(fd.io.read_image(anatomy)[0].max()))
         head = {"labels": anatomy, "tissues": _USUAL_TISSUES.get(count, (list(TISSUES) + ["white"] * count)[:count])}
         guesses.append(f"tissues names the labels 1 to {count} in turn, each as one of {', '.join(TISSUES)}")
         guesses += ["with no --landmarks, the optodes are taken to be in the anatomy's frame"] * (not landmarks)

@@ -1,6 +1,7 @@
 """Heads with usual optical values at any wavelength: from an image of labels, or built from layers."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -75,7 +76,11 @@ class Head:
             raise InputError(f"{path} is no NIfTI image with three axes, so it does not place a head in mm")
         grid = covering(stored, spacing)
         check_size("the grid", "one image", grid.shape, 8)
-        found = Medium.from_labels(grid, placed(image, stored, grid), dict.fromkeys(names, (0, 1))).labels
+        given = Medium.from_labels(grid, placed(image, stored, grid), dict.fromkeys(names, (0, 1)))
+        if (cleaned := given.cleaned()) is not given:
+            count = np.count_nonzero(cleaned.inside != given.inside)
+            warnings.warn(f"{path}: {count:,} voxels of enclosed air or of stray specks are mended", stacklevel=2)
+        found = cleaned.labels
         assert found is not None
         return cls(grid, found, names, {} if landmarks is None else read_landmarks(landmarks))
 

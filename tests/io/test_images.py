@@ -171,3 +171,10 @@ def test_a_header_that_gives_two_places_is_named(nibabel, tmp_path):
     nibabel.save(volume, tmp_path / "a.nii")
     with pytest.warns(UserWarning, match="76 mm apart, and one is the other's mirror. The sform is used"):
         assert fd.io.read_image(tmp_path / "a.nii")[1].origin[0] == -39
+
+
+def test_a_head_is_read_without_its_enclosed_air(nibabel, tmp_path):
+    labels = np.pad(np.pad(np.zeros((1, 1, 1)), 3, constant_values=1.98), 2)
+    fd.io.write_nifti(tmp_path / "a.nii", labels, fd.Grid(labels.shape, 2.0))
+    with pytest.warns(UserWarning, match="1 voxels of enclosed air"):
+        assert np.count_nonzero(fd.Head.read(tmp_path / "a.nii", ["scalp", "grey"]).labels == 2) == 7**3
