@@ -33,6 +33,8 @@ def read_recording(
     if (name := container(path)) == "nirs":
         recording = read_nirs(path, length_unit)
     elif name == "fastdot":
+        if length_unit not in (None, "mm"):
+            raise InputError(f"{path} is a saved recording, whose positions are in mm: length_unit does not apply")
         recording = saved(path, "recording", Recording)
     else:
         recording = read_snirf_recording(path, run, block, length_unit)
