@@ -1,4 +1,4 @@
-"""The code in the README and the docs runs, page by page, in a folder with the public files that it names.
+"""The code in the README and the docs runs, page by page, in a folder with only the files that the page names.
 
 A comment on the line above a block says what to do with it:
 
@@ -9,7 +9,6 @@ A comment on the line above a block says what to do with it:
 
 import re
 import shlex
-import shutil
 import textwrap
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +18,11 @@ import pytest
 from fastdot.cli import main
 
 ROOT = Path(__file__).parents[1]
+FILES = {
+    "tutorial.md": ["ring_phantom/*"],
+    "tutorial-recording.md": ["snirf/neuro_run01.snirf", "anatomy/colin27*", "recordings/unts_tapping.snirf"],
+    "interop.md": ["toast_formats/*", "nirfast_formats/circle2000*"],
+}
 FENCE = re.compile(r"(?:<!-- *([^\n]*?) *-->\s*)?^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -57,13 +61,9 @@ PAGES = {
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs_from_top_to_bottom(page, public_data, tmp_path, monkeypatch, capsys):
-    shutil.copytree(public_data / "ring_phantom", tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
-    tmp_path.chmod(0o700)  # copytree hands on the mode of a read-only data folder
-    for pattern in ("anatomy/colin27*", "recordings/*.snirf", "snirf/*.snirf"):
+    for pattern in FILES.get(page.name, []):
         for file in public_data.absolute().glob(pattern):
             (tmp_path / file.name).symlink_to(file)
-    for file in [*(public_data / "toast_formats").iterdir(), *(public_data / "nirfast_formats").glob("circle2000*")]:
-        (tmp_path / file.name).symlink_to(file.absolute())
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in PAGES[page]:

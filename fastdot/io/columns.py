@@ -22,6 +22,7 @@ class Columns(NamedTuple):
     nm: np.ndarray
 
 
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")  # the recording refuses what is infinite
 def assembled(
     optodes: tuple[np.ndarray, np.ndarray],
     columns: Columns,
