@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fastdot import Medium, Probe, forward, storage
+from fastdot.case import read_case
 from fastdot.cli import folder, outputs, summaries
 from fastdot.cli.cluster import executor_at
 from fastdot.cli.commands import medium_of
@@ -15,7 +16,7 @@ from fastdot.cli.console import Console
 from fastdot.cli.imaging import setup_of
 from fastdot.errors import InputError
 from fastdot.forward.sensitivity import Jacobian
-from fastdot.io.case import read_case
+from fastdot.problem.probe import counting
 
 SYMBOLS = {"mua": r"\mu_a", "musp": r"\mu_s'"}
 _CUTOFF = 1e-9  # of a row's peak: a short pair's faint path in the brain is of interest too
@@ -37,9 +38,10 @@ def sensitivity(
         _, recording, media, names, read = setup_of(case)
         probe, pairs, (nm, medium) = recording.probe, recording.pairs, next(iter(media.items()))
     else:
-        case = read_case(case_file)
-        probe, pairs, names, nm = case.probe, case.pairs, case.tissue_names, case.wavelength  # type: ignore[assignment]
-        medium, read = medium_of(case, probe), case.files("medium", "probe" if "probe" in case.tables else "data")
+        case.require("medium", "it gives the tissue")
+        run = case.first
+        probe, pairs, names, nm = run.probe, run.pairs, run.tissue_names, run.wavelength  # type: ignore[assignment]
+        medium, read = medium_of(run, probe), run.files("medium", "probe" if "probe" in case.tables else "data")
     detector, source = _chosen(probe, pairs, detector, source)
     folder.check(out, outputs.SENSITIVITY_FILES, read)
     frequency = probe.frequencies_mhz[0] if frequency_mhz is None else frequency_mhz
@@ -55,7 +57,7 @@ def sensitivity(
 
     lines = [
         f"Pair: source {source} and detector {detector}, {probe.distances[detector, source]:.1f} mm apart, "
-        f"at {frequency:g} MHz",
+        f"at {frequency:g} MHz. That is counted from 0: in data files they are {source + 1} and {detector + 1}.",
         f"d ln(amplitude) / d {of}: {_by_tissue(pair.real, medium, names)}",
         f"Mean path of the light in {pairs.sum()} pairs: {_by_tissue(coverage, medium, names)}",
         summaries.of_inputs(read, nm),
@@ -69,7 +71,8 @@ def sensitivity(
         outputs.write_columns(new / "paths.csv", paths)
         outputs.write_text(new / "summary.txt", summary + "\n")
     console.say(
-        f"{summary}\nWritten to {out}. The picture is {out / 'sensitivity.png'}, and each pair's path is in paths.csv."
+        f"{summary}\nWritten to {out}. The picture is {out / 'sensitivity.png'}, and each pair's path is in paths.csv, "
+        "which counts optodes from 0."
     )
     return True
 
@@ -83,7 +86,10 @@ def _chosen(probe: Probe, pairs: np.ndarray, detector: int | None, source: int |
                 raise InputError(f"--{name} is {index}, but the probe's {name}s are counted from 0 to {len(lines) - 1}")
             lines[np.arange(len(lines)) != index] = False
             if not fitting.any():
-                raise InputError(f"{name} {index} is in no pair that is used. Name both --source and --detector.")
+                raise InputError(
+                    f"{name} {index} is in no pair that is used. {counting(name, index)} "
+                    "Name both --source and --detector."
+                )
     detector, source = np.argwhere(fitting)[np.argsort(probe.distances[fitting], kind="stable")[fitting.sum() // 2]]
     return int(detector), int(source)
 

@@ -4,17 +4,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import fastdot as fd
+from fastdot.case import scans, syntax, timed
+from fastdot.case.starter import USUAL_MHZ, USUAL_TISSUE, guess_tissue
 from fastdot.cli import meshes, recordings, summaries
 from fastdot.cli.console import Console
-from fastdot.io.case import scans, syntax, timed
-from fastdot.io.case.starter import USUAL_MHZ, USUAL_TISSUE, guess_tissue
 from fastdot.io.mesh import is_mesh
+from fastdot.io.once import parsing_once
 
 _SEVERAL = 'For haemoglobin and its saturation, set wavelength = "all" under [data], or list those that you want.'
 _TIMED = "For curves, [data] takes response (a file of the instrument's response), frequencies_mhz and drift."
 
 
+@parsing_once()
 def inspect(
     console: Console, reference: Path | None, anatomy: Path | None, landmarks: Path | None, **given: Any
 ) -> bool:
@@ -78,7 +82,7 @@ def _of_scan(scan: dict[str, Any], reference: Path | None, body: Path | None) ->
 
     sources, detectors = data.used_optodes()
     used = data.probe.subset(sources, detectors)
-    guess = guess_tissue(used, layout=name == "snirf")
+    guess = guess_tissue(used, ~np.isnan(data.values[:, detectors][:, :, sources]).all(axis=0), layout=name == "snirf")
     tables = {
         "grid": guess.grid(),
         "medium": USUAL_TISSUE | ({"region": guess.region} if guess.region else {}),

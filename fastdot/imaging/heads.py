@@ -1,6 +1,7 @@
 """Heads with usual optical values at any wavelength: from an image of labels, or built from layers."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.io.case.labels import covering, placed
-from fastdot.io.detect import read_image
+from fastdot.io.dispatch import read_image
 from fastdot.io.limits import check_size
+from fastdot.io.oblique import covering, placed
 from fastdot.io.recordings import Landmarks, read_landmarks
 from fastdot.problem import Grid, Medium, Recording
 from fastdot.problem.checks import instance, number, numbers
@@ -79,7 +80,11 @@ class Head:
             )
         grid = covering(stored, spacing)
         check_size("the grid", "one image", grid.shape, 8)
-        found = Medium.from_labels(grid, placed(image, stored, grid), dict.fromkeys(names, (0, 1))).labels
+        given = Medium.from_labels(grid, placed(image, stored, grid), dict.fromkeys(names, (0, 1)))
+        if (cleaned := given.cleaned()) is not given:
+            count = np.count_nonzero(cleaned.inside != given.inside)
+            warnings.warn(f"{path}: {count:,} voxels of enclosed air or of stray specks are mended", stacklevel=2)
+        found = cleaned.labels
         assert found is not None
         return cls(grid, found, names, {} if landmarks is None else read_landmarks(landmarks))
 

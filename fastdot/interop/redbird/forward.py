@@ -187,5 +187,5 @@ def _require_inside(operator: Operator, points: np.ndarray, kind: str, prefix: s
         raise InputError(
             f"{kind} {outside[0]} lies outside the mesh, at ({', '.join(f'{x:.4g}' for x in points[outside[0]])}), "
             f"once it is moved 1/(μa + μs′) along its direction. Is cfg['{prefix}pos'] on the surface, "
-            f"and does cfg['{prefix}dir'] point into the tissue? Are all lengths in mm?"
+            f"and does cfg['{prefix}dir'] point into the tissue? Are all lengths in mm? Rows count from 0."
         )

@@ -189,7 +189,8 @@ def _of_the_optodes(given: Probe, found: Probe) -> list[str]:
     if gaps[worst] > max(_FAR_OUT * float(np.median(gaps)), _FAR_OUT_MM):
         name = f"Source {worst}" if worst < sources else f"Detector {worst - sources}"
         place = ", ".join(f"{x:.4g}" for x in points[worst])
-        sentences.append(f"{name}, given at ({place}), is {gaps[worst]:.2g} mm off: check its position and its fibre.")
+        advice = "check its position and its fibre. Optodes count from 0."
+        sentences.append(f"{name}, given at ({place}), is {gaps[worst]:.2g} mm off: {advice}")
     return sentences
 
 

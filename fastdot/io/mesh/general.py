@@ -1,9 +1,11 @@
 """Meshes in the formats that meshio knows: Gmsh, VTK, Medit, TetGen, Abaqus and more."""
 
 import importlib
+import io
 import re
 import warnings
 from collections.abc import Mapping
+from contextlib import redirect_stderr
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,8 @@ from numpy.typing import ArrayLike
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.io.mesh.subdivision import AXES, Block, subdivided
-from fastdot.io.mesh.tables import naming
+from fastdot.io.once import once
+from fastdot.io.readings import naming
 from fastdot.io.text import read_bytes
 from fastdot.problem import Mesh
 from fastdot.problem.checks import instance, numbers
@@ -44,6 +47,7 @@ def formats_of(path: Path) -> list[str]:
     return found
 
 
+@once
 def read(path: Path) -> Mesh:
     stored = _parsed(path)
     kinds = [re.sub(r"[0-9]+$", "", block.type) for block in stored.cells]
@@ -72,16 +76,20 @@ def read(path: Path) -> Mesh:
 
 
 def _parsed(path: Path) -> Any:
-    """meshio's own `read` prints its errors, and ends the program."""
+    """meshio's own `read` prints its errors, and ends the program. Its readers print their warnings."""
     formats = formats_of(path)
     name = "gmsh" if "gmsh" in formats and b"$" in read_bytes(path, 64) else formats[0]
     _check_end(path, name)
     try:
-        return importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
+        with redirect_stderr(said := io.StringIO()):
+            stored = importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
     except ImportError as error:
         raise InputError(f"reading {path} needs the package {error.name}") from error
     except Exception as error:  # its readers trust their files, so a damaged one can raise anything
         raise InputError(f"{path} is cut short, damaged, or not in the {name} format: {error!r:.200}") from error
+    if doubt := " ".join(said.getvalue().replace("Warning:", "").split()):
+        warnings.warn(f"{path}: {doubt[:200]}", stacklevel=5)
+    return stored
 
 
 def _check_end(path: Path, name: str) -> None:

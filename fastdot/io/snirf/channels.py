@@ -6,6 +6,7 @@ import numpy as np
 
 from fastdot.errors import InputError
 from fastdot.io.hdf5 import Group
+from fastdot.io.once import once
 
 # The values of dataType that are light.
 STEADY, AMPLITUDE, PHASE, GATED, MOMENTS = 1, 101, 102, 201, 301
@@ -20,13 +21,15 @@ WIDTH_TAGS = "fastdotSourceWidth", "fastdotDetectorWidth"  # in the unit of the 
 INDEX_FIELDS = ("dataType", "sourceIndex", "detectorIndex", "wavelengthIndex", "dataTypeIndex")
 _REQUIRED = INDEX_FIELDS[:3]
 _TEXT_FIELDS = ("dataUnit", "dataTypeLabel")
+_STATED_FIELDS = ("wavelengthActual", "sourcePower", "detectorGain")
 _PROCESSED_LABELS = ("dod", "hbo", "hbr", "hbt", "hrf", "mua", "musp", "sto2", "h2o", "lipid", "bfi")
 
 
 class Channels(NamedTuple):
     """One entry for each column. Indices are as the file has them, from 1, and are 0 where it has none.
 
-    `frequency` is the dataTypeIndex, which names a gate or a moment in the time domain.
+    `frequency` is the dataTypeIndex, which names a gate or a moment in the time domain. The last three are
+    NaN where the file states none.
     """
 
     kind: np.ndarray
@@ -36,6 +39,9 @@ class Channels(NamedTuple):
     frequency: np.ndarray
     unit: np.ndarray
     label: np.ndarray
+    actual_nm: np.ndarray
+    power: np.ndarray
+    gain: np.ndarray
 
     def select(self, keep: np.ndarray) -> "Channels":
         return Channels(*(column[keep] for column in self))
@@ -58,6 +64,7 @@ class Channels(NamedTuple):
         return " and ".join(sorted(kinds)) + (f", labelled {labels}" if labels else "")
 
 
+@once
 def read_channels(block: Group) -> Channels:
     """From one group for each channel, or from one group `measurementLists` of vectors."""
     if "measurementLists" in block.members:
@@ -72,6 +79,7 @@ def read_channels(block: Group) -> Channels:
     return Channels(*map(np.concatenate, zip(*each, strict=True)))
 
 
+@once
 def read_series(block: Group, count: int) -> np.ndarray:
     """The samples of `count` channels, indexed [time, channel]."""
     series = np.atleast_2d(block.numbers("dataTimeSeries"))
@@ -90,8 +98,11 @@ def read_series(block: Group, count: int) -> np.ndarray:
 
 def _fields(group: Group, count: int) -> list[np.ndarray]:
     texts = [group.texts(name) if count > 1 else [group.text(name)] for name in _TEXT_FIELDS]
-    return [_indices(group, name, count) for name in INDEX_FIELDS] + [
-        np.array(text if len(text) == count else ["".join(text[:1])] * count, dtype=object) for text in texts
+    stated = (group.numbers(name).ravel() for name in _STATED_FIELDS)
+    return [
+        *(_indices(group, name, count) for name in INDEX_FIELDS),
+        *(np.array(text if len(text) == count else ["".join(text[:1])] * count, dtype=object) for text in texts),
+        *(np.where(each > 0, each, np.nan) if len(each) == count else np.full(count, np.nan) for each in stated),
     ]
 
 

@@ -16,7 +16,7 @@ from fastdot.io.table.headings import POSITIONS, QUANTITIES, WIDTHS, Meaning, is
 from fastdot.io.table.layout import Header, Layout, Vocabulary
 from fastdot.storage import PathLike
 
-_TEXT_COLUMNS = ("source", "detector", "active", "number")
+_TEXT_COLUMNS = ("source", "detector", "active", "number", "type", "name")
 _BLOCK = 4096  # rows that are held as text at one time
 _LEAST_WIDTH_UNIT = 1e-3  # mm. A width in nm is that of a source's spectrum, as one in ps is that of its pulse.
 
@@ -105,7 +105,7 @@ def read_sheet(path: PathLike, text: str, header: Header, columns: dict[int, Mea
         raise InputError(f"{path} has a header but no rows under it: nothing was measured, or it is truncated")
     converter.check_marks()
     stated = {known.name: known.unit for known in columns.values()}
-    if not any(unit for name, unit in stated.items() if name in POSITIONS):
+    if {unit for name, unit in stated.items() if name in POSITIONS} == {""}:
         units.check_titles(path, header.titles)
     return Sheet(
         path,
