@@ -236,6 +236,8 @@ def _checked_unknown(unknown: Any, papers: bool) -> tuple[tuple[str, ...], bool]
         raise InputError(
             "'scattering' is the pieces' own musp, so unknown must hold 'shape' too. 'uneven' fits an image of it"
         )
+    if names == set(UNKNOWNS) - {"positions"}:  # as programs ask for everything, and pieces would stand in for it
+        names.add("positions")
     return tuple(name for name in UNKNOWNS if name in names), False
 
 

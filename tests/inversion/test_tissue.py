@@ -135,3 +135,11 @@ def test_toasts_noiseless_data_give_voxel_images_of_its_phantom_without_a_sigma(
             np.corrcoef(getattr(result, name)[start.inside], getattr(mesh.medium(0.5), name)[start.inside])[0, 1] > 0.75
         )
     assert result.success
+
+
+def test_steady_light_does_not_tell_mua_from_musp_by_an_index_that_is_a_little_off():
+    grid, across = fd.Grid((40, 20), 2.0), np.linspace(8, 72, 12)
+    probe = fd.Probe([(x, 0) for x in across], [(x, 40) for x in across], 0)
+    clean = fd.simulate(fd.Medium(grid, 0.01, 1.0, 1.37), probe, accuracy=0.01)
+    result = fd.invert(fd.Medium(grid, 0.01, 1.0, 1.45), with_noise(clean, 0.01, "relative", np.random.default_rng(0)))
+    assert result.bulk[0]["mua"][1] < 0.01 < result.bulk[0]["mua"][2] and "cannot fix" in result.message

@@ -65,12 +65,13 @@ def _result(
         given = FullModel(full.system, baseline.given, accuracy=full.accuracy).solve(level_set.change(placed))[0]
         factors = quotient(given, fit.point.response.values)
     background = baseline.background + fit.linear.place.background
+    steady = not data.probe.frequencies_mhz.any()
     outcome = verdict.Outcome(
         job,
         fit,
         check,
         _fitted(finished, free, moved=moved),
-        bulk_intervals(level_set.medium, ladder.modes, spread + baseline.covariance),
+        bulk_intervals(level_set.medium, ladder.modes, spread + baseline.covariance, steady and "gains" in job.unknown),
         ladder.modes.unevenness(background),
         ladder.modes.layering(background),
         (baseline.given, probe),

@@ -11,7 +11,7 @@ from fastdot.inversion.comparison import as_parts, logarithm, quotient
 from fastdot.inversion.result import Piece
 from fastdot.inversion.search.balls import Balls
 from fastdot.inversion.search.fit import MARGIN, Fit, ScanFit
-from fastdot.inversion.search.groups import FIELD
+from fastdot.inversion.search.groups import BULK, FIELD, GROUPS
 from fastdot.problem import Medium
 from fastdot.unknowns import functions as radial
 from fastdot.unknowns.background import Modes
@@ -178,13 +178,19 @@ def logs_of(
 
 
 def bulk_intervals(
-    background: Medium, modes: Modes, covariance: np.ndarray
+    background: Medium, modes: Modes, covariance: np.ndarray, product_only: bool
 ) -> dict[int, dict[str, tuple[float, float, float]]]:
-    """By label, each value and the ends of its interval, from the covariance of the bulks' coefficients."""
+    """By label, each value and the ends of its interval, from the covariance of the bulks' coefficients.
+
+    Steady light of unknown gains shows the product of μa and μs′ only. The surface seems to tell them apart, but an
+    index that is 0.04 off moves each by 13%, so their ratio keeps its prior.
+    """
+    along_ratio = product_only / sum(GROUPS[group].usual ** -2 for group in BULK)
     found, units = {}, np.eye(2 * modes.bulks).reshape(-1, 2, modes.bulks)
     for label in modes.bulk_logs(units[0]):
         slopes = np.array([modes.bulk_logs(unit)[label] for unit in units])
         variances = np.sum(slopes * (covariance @ slopes), axis=0)
+        variances = np.maximum(variances, along_ratio * (variances > 0))
         factors = np.exp(_95 * np.sqrt(variances + VALUE_ERROR**2 * (variances > 0))).tolist()
         each = zip(("mua", "musp"), background.bulk_of(label), factors, strict=True)
         found[label] = {name: (value, value / factor, value * factor) for name, value, factor in each}
