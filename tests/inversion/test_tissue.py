@@ -55,7 +55,7 @@ def test_uneven_tissue_with_nothing_in_it_shows_nothing_and_says_what_could_be_m
 
 
 def test_the_fitted_medium_gives_the_fit_up_to_the_gains():
-    case = uneven_strip((24, 17, 7))
+    case = uneven_strip((24, 17, 7), inside=0.04)
     result = fd.invert(case.medium, uncalibrated(case))
     assert result.success and case.dice(result) > 0.8
     np.testing.assert_allclose(fd.simulate(result.medium, case.scan.probe).values, result.fitted, rtol=2e-3)
