@@ -175,13 +175,14 @@ class Recording:
         dropped = {channels[k]: reasons[k] for k in sorted(reasons)}
         if not good.any():
             raise InputError(
-                f"cleaning leaves no channel: {_counted(dropped)}. Are the positions in mm? "
+                f"cleaning leaves no channel: {_counted(dropped)}. If most are too long, are the positions in mm? If "
+                "noisy, one large movement may be the cause: correct it first, as MNE, Homer3 and Cedalion can. "
                 "max_distance, min_snr and drop_saturated set what is dropped."
             )
         self.warn_of_missing(good)
         density = cleaning.filtered(self.times_s, self.density, np.flatnonzero(good), band)
         if short[good].any() and not short[good].all():
-            cleaning.remove_scalp(density, distances[good], short[good])
+            cleaning.remove_scalp(self.times_s, density, distances[good], short[good])
         pairs = np.zeros_like(self.pairs)
         pairs[self.pairs] = good
         out = replace(self, pairs=pairs, density=frozen(density), dropped=self.dropped | dropped, spoilt=self.gaps)
