@@ -74,7 +74,7 @@ class Head:
         image, stored = read_image(path)
         if stored is None or stored.ndim != 3:
             raise InputError(f"{path} is no NIfTI image with three axes, so it does not place a head in mm")
-        if (last := int(image.max())) != len(names) and not isinstance(tissues, Mapping):
+        if (last := round(float(image.max()))) != len(names) and not isinstance(tissues, Mapping):
             raise InputError(
                 f"tissues has {len(names)} names, but the labels of {path} run to {last}: name each in turn"
             )

@@ -18,7 +18,7 @@ from fastdot.unknowns.shape import Shape
 
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
-_FAR_LESS = 0.15  # in the logarithm of the variance
+_FAR_LESS = 0.3  # in the logarithm of the variance
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _DAMPING = 0.02  # of what is not noise: what a step of length 1 in the shape's own parameters must gain
