@@ -9,7 +9,7 @@ from asv_runner.discovery import disc_benchmarks
 here = Path(__file__).parent
 sys.path.insert(0, str(here))
 caches, ran, skipped = {}, 0, 0
-for benchmark in disc_benchmarks(str(here / "benchmarks")):
+for benchmark in list(disc_benchmarks(str(here / "benchmarks"))):  # a warning adds a name to its module
     owner = benchmark.func.__self__
     if hasattr(owner, "setup_cache") and type(owner) not in caches:
         cache = owner.setup_cache()
