@@ -18,7 +18,7 @@ from fastdot.unknowns.shape import Shape
 
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
-_FAR_LESS = 0.15  # in the logarithm of the variance
+_FAR_LESS = 0.22  # in ln(variance). A false second ball has gained up to 0.17, and a true one 0.29 or more.
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _DAMPING = 0.02  # of what is not noise: what a step of length 1 in the shape's own parameters must gain
@@ -78,20 +78,17 @@ def _stiffer(fit: ScanFit, share: float) -> ScanFit:
 
 def _first_balls(fit: Fit, walk: Walk) -> Iterator[Candidate]:
     """Fitted with no field at all, since what even a stiff one leaves of a large piece does not show where that lies.
-    Two take the place of one only if they leave far less, and have more evidence once the field is back."""
+    Two take the place of one only if they leave far less."""
     if not fit.empty:
         return
-    trials, bare = list[tuple[Fit, float]](), tuned(fit.each(partial(_stiffer, share=0.0)))
+    best, bare = None, tuned(fit.each(partial(_stiffer, share=0.0)))
     for _, _, shapes, margins in _new_balls(bare):
-        rival = trials[0][0].score - _FAR_LESS * fit.count if trials else np.inf
+        rival = best.score - _FAR_LESS * fit.count if best else np.inf
         if (trial := converged(bare.at(shapes), walk, rival)).score < rival:
-            trials.append((trial, margins))
-    starts = [(tuned(one.each(lambda e: e.under(e.noise.scaled(e.noise.revived())))), count) for one, count in trials]
-    if len(starts) > 1:  # the second ball may only have stood in for the field
-        starts = [(converged(start, walk), count) for start, count in starts]
-    if starts:
-        start, count = min(starts, key=lambda one: one[0].score + one[1] * fit.margin)
-        yield Candidate(np.inf, start, [each.shape for each in start.scans], count)
+            best, count = trial, margins
+    if best:
+        start = tuned(best.each(lambda each: each.under(each.noise.scaled(each.noise.revived()))))
+        yield Candidate(np.inf, start, [each.shape for each in best.scans], count)
 
 
 def _new_balls(fit: Fit) -> Iterator[Candidate]:
