@@ -127,7 +127,7 @@ class ScanFit:
         spare = max(1 - noise.determined.sum() / max(len(self.split.errors), 1), 0.1)
         counted = scan.errors.used & ~noise.outlying & (self.point.response.values != 0)
         variance = scan.errors.estimate(self.errors, scan.neighbours, signal, counted, spare, scan.shape_only)
-        if "shape" not in scan.unknown and not scan.chooses:  # an image's step fits no closer than its first order holds
+        if "shape" not in scan.unknown and not scan.chooses:  # a step fits no closer than its first order holds
             step = Place(*map(np.subtract, self.estimate, self.linear.place)).length(scan)
             variance = variance._replace(share=max(variance.share, _SECOND_ORDER * min(step, 1) ** 2))
         return self.under(noise.tuned(self.split, variance, signal, self.errors))
