@@ -145,7 +145,7 @@ class Redbird(_Board):
             return {}
         rows = []
         for seed, balls in enumerate(sized(self.BALLS, self.BALLS[:1])):
-            case = peer("redbird_data").slab_case(balls=balls, seed=seed, element=sized(2.0, 5.0))
+            case = peer("redbird_data").slab_case(balls=balls, seed=seed, element=2.0)
             result = fd.invert(case.medium, case.data, reference=case.reference)
             contrast = (result.mua_inside - case.medium.mua) / (case.mua_inside - case.medium.mua)
             right = result.success and len(result.pieces()) == len(balls)
