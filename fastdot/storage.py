@@ -21,7 +21,7 @@ from fastdot.errors import InputError
 PathLike = str | os.PathLike[str]
 
 # The version that each kind is written in. Raise one only together with an entry in `_MIGRATIONS`.
-VERSIONS = {"measurements": 2, "result": 3, "checkpoint": 3, "curves": 2}
+VERSIONS = {"measurements": 2, "result": 3, "checkpoint": 4, "curves": 2}
 VERSIONS |= {"recording": 1, "series": 1, "spectral results": 1}
 
 
@@ -71,6 +71,11 @@ def _checkpoint_3(fields: dict[str, Any]) -> dict[str, Any]:
     return shape | {"modes": fields.get("background")}
 
 
+def _checkpoint_4(fields: dict[str, Any]) -> dict[str, Any]:
+    """No fit was a sketch, and no optode had a prior of its own."""
+    return fields | {"sketch": False, "strays": np.zeros(np.size(fields.get("place_shifts", ())), bool)}
+
+
 # For each kind and old version, what makes its fields those of the next version.
 _MIGRATIONS = {
     ("measurements", 1): _measurements_2,
@@ -79,6 +84,7 @@ _MIGRATIONS = {
     ("result", 2): _result_3,
     ("checkpoint", 1): _checkpoint_2,
     ("checkpoint", 2): _checkpoint_3,
+    ("checkpoint", 3): _checkpoint_4,
 }
 
 

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 import fastdot as fd
 from fastdot.forward.operator import Operator
 from fastdot.forward.sites import Change
+from fastdot.kernels.jit import alone
 from fastdot.kernels.matmul import aligned_zeros, matmul
 from fastdot.kernels.separable import ascend, descend
 from fastdot.reduction.basis import Basis
@@ -21,6 +22,8 @@ from fastdot.unknowns.levelset import LevelSet
 from fastdot.unknowns.shape import Shape
 
 from .common import seconds, sized, yardstick
+
+ascend, descend, matmul = map(alone, (ascend, descend, matmul))
 
 
 def share_of_blas(flops, duration, precision):

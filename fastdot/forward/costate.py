@@ -71,11 +71,6 @@ class Sensitivity:
 
         return self._rows(thread_sum(work, chunks(self._count, _CHUNK)))
 
-    def site_rows(self, places: np.ndarray) -> np.ndarray:
-        """The same rows for single sites."""
-        both = zip(self._reader(places), self._pairs, strict=True)
-        return self._rows([_parts(z[:, d] * y[:, s], self._precision) for (z, y), (d, s) in both])
-
     def squared_norms(self) -> np.ndarray:
         """Of every site's column."""
         terms = zip(self._reader(slice(None)), abs(self._slopes) ** 2, strict=True)

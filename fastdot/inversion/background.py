@@ -16,11 +16,10 @@ from fastdot.inversion.job import Job, measured
 from fastdot.inversion.meter import Host, Ledger
 from fastdot.inversion.report.diagnose import doubts, geometry_doubts, phase_doubts
 from fastdot.inversion.scale.ladder import Ladder, Rung
-from fastdot.inversion.search.descent import Walk
+from fastdot.inversion.search.descent import Walk, pruned
 from fastdot.inversion.search.fit import Fit, ScanFit
 from fastdot.inversion.search.groups import BULK, EACH, INDEX, priors
 from fastdot.inversion.search.linear import Place
-from fastdot.inversion.search.loop import pruned
 from fastdot.inversion.search.moves import NEAR, bulk_fit, completed, distance, settled
 from fastdot.inversion.search.scan import Scan
 from fastdot.problem import Curves, Measurements, Medium
@@ -97,7 +96,7 @@ def _attempt(scan: Scan, data: Measurements, unknowns: int, logs: np.ndarray) ->
     scales[INDEX["near pairs"]] = 0  # their trend is much like the bulk's own
     fit = bulk_fit(scan, place, Shape.none(scan.medium.grid.ndim), scales, walk)
     if converged := distance(fit, field=False) <= NEAR and fit.misfit <= _POOR:
-        fit = settled(completed(fit, scales), walk, _CONVERGED)
+        fit = settled(completed(fit, scales, scales > 0), walk, _CONVERGED)
         converged = distance(fit, field=False) <= _CONVERGED
     uncertainty = np.sqrt(Fit((fit,)).bulk_covariances[0].diagonal())
     trouble = _trouble(fit, converged, uncertainty) if unknowns else None

@@ -25,6 +25,7 @@ from fastdot.inversion.scale.climb import Climb, Progress
 from fastdot.inversion.scale.ladder import Ladder
 from fastdot.inversion.search.descent import Walk, current
 from fastdot.inversion.search.fit import ScanFit
+from fastdot.inversion.search.loop import rested
 from fastdot.inversion.search.moves import held, relinearized
 from fastdot.solvers.threads import serial_blas
 
@@ -73,7 +74,9 @@ def _fitted(jobs: Mapping[Any, Job], ledgers: Mapping[Any, Ledger], files: Seque
             prepared.append((*on_baseline(ladder), doubts))
     ladders, baselines, all_doubts = zip(*prepared, strict=True)
     climb = Climb(ladders, implausible)
-    progress = checkpoint.resumed(climb, stored) or climb.started([job.start_shape() for job in jobs.values()])
+    if not (progress := checkpoint.resumed(climb, stored)):
+        progress = replace(climb.started([job.start_shape() for job in jobs.values()]), round=1)
+        checkpoint.write(files, ladders, progress)
     reported = progress.done
     while True:
         if progress.done or not (further := climb.next_round(progress)):
@@ -111,7 +114,7 @@ def _doubts(ladder: Ladder) -> tuple[list[str], list[str]]:
 
 def _checked(climb: Climb, progress: Progress, walk: Walk) -> tuple[list[ScanFit], list[Check]]:
     """The fits at their backgrounds' estimates, and their misfits by the full model on the fine grid."""
-    fits, checks = [held(each, walk.rng, progress.fit.precision) for each in progress.fit.scans], []
+    fits, checks = [held(each, walk.rng, progress.fit.resolution) for each in progress.fit.scans], []
     gap = _GAP if progress.bridges < len(SKELETONS) and progress.corrections < _CORRECTIONS else np.inf
     for ladder, rung, fit in zip(climb.ladders, progress.rungs, fits, strict=True):
         changed = fit.point.change.sites.size or any(map(np.any, fit.linear.place))
@@ -135,12 +138,12 @@ def _corrected(
             relinearized(e, e.noise.moves, field=True, near=0) if far else e
             for e, far in zip(fit.scans, curved, strict=True)
         )
-        return replace(progress, fit=replace(fit.of(scans), pace=np.inf))
+        return replace(progress, fit=rested(fit.of(scans), walk))
     missed = [check.belies(each) for check, each in zip(checks, fits, strict=True)]
     wide = any(check.gap > _GAP * check.misfit for check in checks)
     if (any(missed) or wide) and (anew := climb.bridged(progress, walk)):
         return anew
     models = [(each.models.reduced, each.point.change) for each, miss in zip(fit.scans, missed, strict=True) if miss]
     if sum(reduced.extend(change, walk.rng) for reduced, change in models if reduced and change.sites.size):
-        return replace(progress, fit=replace(fit.each(current), pace=np.inf))
+        return replace(progress, fit=rested(fit.each(current), walk))
     return None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.kernels.jit import lean_kernel
+from fastdot.kernels.jit import subroutine
 from fastdot.kernels.separable import Sweep, Transform, ascend, clear, descend
 
 
@@ -21,7 +21,7 @@ class Operator(NamedTuple):
     confined: bool
 
 
-@lean_kernel
+@subroutine
 def _combine(y: np.ndarray, keep: complex, x: np.ndarray, i: int) -> None:
     """y = keep·y + x in layer i."""
     real = y.dtype.type
@@ -37,7 +37,7 @@ def _combine(y: np.ndarray, keep: complex, x: np.ndarray, i: int) -> None:
             y_re[k], y_im[k] = a * re - b * im + x_re[k], a * im + b * re + x_im[k]
 
 
-@lean_kernel
+@subroutine
 def _add(y: np.ndarray, step: complex, x: np.ndarray, i: int) -> float:
     """y += step·x in layer i. Returns the layer's new squared norm."""
     real = y.dtype.type
@@ -57,7 +57,7 @@ def _add(y: np.ndarray, step: complex, x: np.ndarray, i: int) -> float:
     return float(total)
 
 
-@lean_kernel
+@subroutine
 def _dot(x: np.ndarray, y: np.ndarray, i: int) -> complex:
     """The unconjugated product of two fields' layers i."""
     re = im = x.dtype.type(0)
@@ -73,7 +73,7 @@ def _dot(x: np.ndarray, y: np.ndarray, i: int) -> complex:
     return complex(re, im)
 
 
-@lean_kernel
+@subroutine
 def multiply(out: np.ndarray, operator: Operator, x: np.ndarray, i: int) -> None:
     """Layer i of the stencil times x."""
     parts, size, width = x.shape[1], x.shape[2], operator.width
@@ -105,7 +105,7 @@ def multiply(out: np.ndarray, operator: Operator, x: np.ndarray, i: int) -> None
                 y[k] += sign * (ahead + m0[k] * v0[k] + m1[k] * v1[k] + m2[k] * v2[k])
 
 
-@lean_kernel
+@subroutine
 def cocg(
     fields: np.ndarray,
     operator: Operator,

@@ -1,5 +1,6 @@
 """The one way in which kernels are compiled."""
 
+import gc
 import logging
 import zlib
 from collections.abc import Callable
@@ -21,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, so that they vectorize. "nnan" and "ninf" would hide a breakdown.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS |= {"no_cfunc_wrapper": True}
 
 # Numba's cache sees a change only in the kernel's own file. With this in its name, it sees them all.
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
@@ -36,10 +38,21 @@ def lean_kernel(function: Function) -> Function:
     return _compiled(function, _OPTIONS | {"_nrt": False})
 
 
+def subroutine(function: Function) -> Function:
+    """A part of other kernels, which Python cannot call. It allocates nothing, and is compiled only with its caller."""
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options, pipeline_class=_SubroutineCompiler)(function))
+
+
+def alone(part: Any) -> Any:
+    """A subroutine as a kernel of its own, to test it or to time it."""
+    return lean_kernel(part.py_func)
+
+
 def inlined(function: Function) -> Function:
     """A few lines that become part of each kernel that calls them."""
-    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
@@ -65,25 +78,61 @@ def _interpreted(function: Function) -> Function:
     return cast(Function, run)
 
 
-class _Compiler(Compiler):
-    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
-        if library is None:
-            library = _SelfContained(target.codegen(), "kernel")
-            library.enable_object_caching()
-        super().__init__(typing, target, library, *others)
-
-
 class _SelfContained(JITCodeLibrary):
     """Machine code that calls its own copies of other kernels, so that it rounds alike when compiled and when loaded.
 
     Each caller's copy is optimized once more, which reorders its sums. Numba would run whichever copy came first.
     """
 
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the whole module do the same again."""
+        module.data_layout = self._codegen._data_layout
+
     def _finalize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "fastdot" in function.name:
                 function.linkage = Linkage.internal
         super()._finalize_final_module()
+
+
+class _Unoptimized(_SelfContained):
+    """Code that is only kept for its callers to link in. Numba would optimize it and make machine code of it, and again
+    in each caller, and in theirs."""
+
+    _shared_module: Any
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for kept, own in zip(self._shared_module.functions, self._final_module.functions, strict=True):
+            if not own.is_declaration:
+                if kept.linkage == Linkage.external:
+                    kept.linkage = Linkage.linkonce_odr
+                    kept.add_function_attribute("noinline")
+                own.linkage = Linkage.available_externally
+
+
+class _Compiler(Compiler):
+    kind: type[JITCodeLibrary] = _SelfContained
+
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        if library is None:
+            library = self.kind(target.codegen(), "kernel")
+            library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+    def compile_extra(self, function: Any) -> Any:
+        """Numba makes millions of small objects, and each collection of them would walk all that is imported."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _SubroutineCompiler(_Compiler):
+    kind = _Unoptimized
 
 
 class _OptionalCache(FunctionCache):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.kernels.jit import lean_kernel
+from fastdot.kernels.jit import subroutine
 
 
 class Image(NamedTuple):
@@ -26,7 +26,7 @@ class Image(NamedTuple):
         return cls(values.reshape(-1).view(float)[start // 8 :], view.shape, (x // 8, y // 8, z // 8))
 
 
-@lean_kernel
+@subroutine
 def pack(field: np.ndarray, image: Image, scale: float, width: int, corner: tuple[int, int, int]) -> None:
     """Write scale·image into a field whose rows have `width` entries, from `corner` on."""
     layers, rows, columns = image.shape
@@ -40,7 +40,7 @@ def pack(field: np.ndarray, image: Image, scale: float, width: int, corner: tupl
                     row[k] = scale * given[np.uintp(k) * step]
 
 
-@lean_kernel
+@subroutine
 def unpack(image: Image, field: np.ndarray, scale: float) -> None:
     """image += scale·field."""
     (layers, rows, columns), parts = image.shape, field.shape[1]

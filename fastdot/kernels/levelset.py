@@ -5,19 +5,25 @@
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
+from fastdot.kernels.jit import inlined, lean_kernel
 
 GAMMA_SQUARED = 1e-4
-_RUN = 256  # points whose ten derivatives stay in the first cache
+RUN = 256  # points whose ten derivatives stay in the first cache
 
 
-@kernel
+@inlined
+def _ten(terms: np.ndarray, n: int) -> tuple[float, ...]:
+    row = terms[n]
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9]
+
+
+@lean_kernel
 def add_functions(
     out: np.ndarray, terms: np.ndarray, boxes: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray
 ) -> None:
     """Add φ and its gradient to out[4, x, y, z]. Each function lies within the indices boxes[function, axis, :]."""
     for n in range(len(terms)):
-        alpha, cx, cy, cz, xx, yy, zz, xy, xz, yz = terms[n]
+        alpha, cx, cy, cz, xx, yy, zz, xy, xz, yz = _ten(terms, n)
         first, last = boxes[n, 2, 0], boxes[n, 2, 1]
         along = z[first:last]
         for i in range(boxes[n, 0, 0], boxes[n, 0, 1]):
@@ -37,19 +43,20 @@ def add_functions(
                     gz[k] -= 20 * cubed * uz
 
 
-@kernel
-def derivatives(out: np.ndarray, terms: np.ndarray, chain: np.ndarray, points: np.ndarray, weights: np.ndarray) -> None:
+@lean_kernel
+def derivatives(
+    out: np.ndarray, terms: np.ndarray, chain: np.ndarray, points: np.ndarray, weights: np.ndarray, raw: np.ndarray
+) -> None:
     """out[n, p, v] = ∂(weights[0, v]·φ + weights[1:, v]·∇φ)/∂p at points[:, v], for each function's parameters p.
 
-    chain[n, p] holds the derivatives of that function's terms by p.
+    chain[n, p] holds the derivatives of that function's terms by p. `raw` has room for a run of ten derivatives.
     """
-    raw = np.empty((10, _RUN))
-    for start in range(0, points.shape[1], _RUN):
-        end = min(start + _RUN, points.shape[1])
+    for start in range(0, points.shape[1], RUN):
+        end = min(start + RUN, points.shape[1])
         px, py, pz = points[0, start:end], points[1, start:end], points[2, start:end]
         w, ex, ey, ez = weights[0, start:end], weights[1, start:end], weights[2, start:end], weights[3, start:end]
         for n in range(len(terms)):
-            alpha, cx, cy, cz, xx, yy, zz, xy, xz, yz = terms[n]
+            alpha, cx, cy, cz, xx, yy, zz, xy, xz, yz = _ten(terms, n)
             for v in range(end - start):
                 dx, dy, dz = px[v] - cx, py[v] - cy, pz[v] - cz
                 ux, uy, uz = xx * dx + xy * dy + xz * dz, xy * dx + yy * dy + yz * dz, xz * dx + yz * dy + zz * dz
@@ -68,10 +75,9 @@ def derivatives(out: np.ndarray, terms: np.ndarray, chain: np.ndarray, points: n
                 raw[8, v] = m * dx * dz + g * (ex[v] * dz + ez[v] * dx)
                 raw[9, v] = m * dy * dz + g * (ey[v] * dz + ez[v] * dy)
             for p in range(chain.shape[1]):
-                row = out[n, p, start:end]
-                row[:] = 0
-                for term in range(10):
-                    factor = chain[n, p, term]
-                    if factor != 0:
-                        for v in range(end - start):
-                            row[v] += factor * raw[term, v]
+                row, factors = out[n, p, start:end], _ten(chain[n], p)
+                for v in range(end - start):
+                    total = 0.0
+                    for term in range(10):
+                        total += factors[term] * raw[term, v]
+                    row[v] = total

@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from fastdot.kernels.jit import lean_kernel
+from fastdot.kernels.jit import subroutine
 
 
 def _vector_bytes() -> int:
@@ -23,6 +23,7 @@ def _vector_bytes() -> int:
 
 
 VECTOR_BYTES = _vector_bytes()
+ZERO: Any = np.intp(0)  # Numba would compile a callee anew for each literal integer that it is given
 
 
 def padded(length: int, dtype: Any) -> int:
@@ -88,7 +89,7 @@ def _tile(rows: int, vectors: int) -> Any:
 _wide_tile, _narrow_tile = _tile(4, 2), _tile(8, 1)
 
 
-@lean_kernel
+@subroutine
 def matmul(
     c: np.ndarray,
     c_at: int,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
-from fastdot.kernels.matmul import matmul
+from fastdot.kernels.jit import lean_kernel
+from fastdot.kernels.matmul import ZERO, matmul
 
 
 class Rows(NamedTuple):
@@ -30,28 +30,35 @@ class Sources(NamedTuple):
     parts: np.uint32
 
 
-@kernel
+def workspace(modes: np.ndarray, along: np.ndarray, sources: Sources) -> tuple[np.ndarray, ...]:
+    """One thread's."""
+    shapes = sources.down.shape, (len(sources.down), modes.shape[2]), sources.along.shape, along.shape
+    return *map(np.zeros, shapes), np.empty((len(along), sources.along.shape[1]))
+
+
+@lean_kernel
 def sum_modes(
-    out: np.ndarray,
+    outs: tuple[np.ndarray, ...],
     modes: np.ndarray,
     vectors: tuple[np.ndarray, np.ndarray],
     sources: Sources,
     wanted: Rows,
     first: int,
     last: int,
+    work: tuple[np.ndarray, ...],
 ) -> None:
     """Fill out[voxel, source] for some of the rows, from the real modes[layer, mode down, mode along · part].
 
-    The last axes of `modes` and `sources.along` are padded.
+    `outs` are one in single precision and one in double, of which one is empty. The last axes of `modes` and
+    `sources.along` are padded. `work` is the `workspace`.
     """
     (down, along), (groups, depth), (count, width) = vectors, sources.down.shape, sources.along.shape
-    mixing, lines = np.empty((groups, depth)), np.empty((groups, modes.shape[2]))
-    terms, chosen, found = np.zeros((count, width)), np.empty(along.shape), np.empty((len(along), width))
+    (mixing, lines, terms, chosen, found), (single, double) = work, outs
     for k in range(first, last):
         for group in range(groups):
             for mode in range(depth):
                 mixing[group, mode] = down[wanted.rows[k], mode] * sources.down[group, mode]
-        matmul(lines, 0, mixing, 0, modes[wanted.layers[k]], 0, (groups, depth, depth, modes.shape[2]))
+        matmul(lines, ZERO, mixing, ZERO, modes[wanted.layers[k]], ZERO, (groups, depth, depth, modes.shape[2]))
         for mode in range(count):
             for source in range(len(sources.picks)):
                 line = lines[sources.picks[source, 0], sources.picks[source, 1] + mode * sources.parts]
@@ -60,8 +67,11 @@ def sum_modes(
         for voxel in range(voxels):
             for mode in range(count):
                 chosen[voxel, mode] = along[wanted.columns[start + voxel], mode]
-        matmul(found, 0, chosen, 0, terms, 0, (voxels, count, count, width))
+        matmul(found, ZERO, chosen, ZERO, terms, ZERO, (voxels, count, count, width))
         for voxel in range(voxels):
-            into = out[wanted.places[start + voxel]]
+            place = np.uintp(wanted.places[start + voxel])
             for source in range(len(sources.targets)):
-                into[sources.targets[source]] = found[voxel, source]
+                if single.size:
+                    single[place, sources.targets[source]] = found[voxel, source]
+                else:
+                    double[place, sources.targets[source]] = found[voxel, source]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
+from fastdot.kernels.jit import lean_kernel
 
 
-@kernel
+@lean_kernel
 def pair_products(
     out: np.ndarray, adjoint: np.ndarray, forward: np.ndarray, detectors: np.ndarray, sources: np.ndarray
 ) -> None:

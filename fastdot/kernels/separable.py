@@ -9,15 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdot.kernels.jit import lean_kernel
-from fastdot.kernels.matmul import matmul
+from fastdot.kernels.jit import subroutine
+from fastdot.kernels.matmul import ZERO, matmul
 
 # Added in every layer, so that fast-decaying modes never become subnormal numbers, which are slow.
 _FLOOR = 1e-30
 
-# Numba would compile a callee anew for each literal integer that it is given.
-_ZERO: Any = np.intp(0)
-_ONE: Any = np.intp(1)
+_ONE: Any = np.intp(1)  # as `ZERO`
 
 
 class Transform(NamedTuple):
@@ -43,7 +41,7 @@ class Sweep(NamedTuple):
     links: np.ndarray
 
 
-@lean_kernel
+@subroutine
 def clear(field: np.ndarray, i: int) -> None:
     """Set layer i to zero."""
     for part in range(field.shape[1]):
@@ -52,7 +50,7 @@ def clear(field: np.ndarray, i: int) -> None:
             plane[k] = 0
 
 
-@lean_kernel
+@subroutine
 def _sandwich(
     out: np.ndarray, to: int, field: np.ndarray, start: int, layers: int, by: Transform, scratch: np.ndarray
 ) -> None:
@@ -61,7 +59,7 @@ def _sandwich(
     parts, size, new_size = field.shape[1], field.shape[2], out.shape[2]
     new_rows, rows = left.shape
     columns, new_width = right.shape
-    width, zero = size // rows, _ZERO
+    width, zero = size // rows, ZERO
     at, new_at = start * parts * size, to * parts * new_size
     if rows == new_rows == 1:  # a 2D grid: the layers are rows of one matrix, and `left` is 1
         matmul(out, new_at, field, at, right, zero, (layers * parts, width, columns, new_width))
@@ -77,7 +75,7 @@ def _sandwich(
         new_at += new_size
 
 
-@lean_kernel
+@subroutine
 def descend(modes: np.ndarray, source: np.ndarray, by: Transform, sweep: Sweep, scratch: np.ndarray) -> None:
     """Transform a source and eliminate forward, into the sweep's layers of `modes`."""
     real = modes.dtype.type
@@ -104,7 +102,7 @@ def descend(modes: np.ndarray, source: np.ndarray, by: Transform, sweep: Sweep, 
                 y[k], z[k] = re * g[k] - im * h[k] + floor, re * h[k] + im * g[k] + floor
 
 
-@lean_kernel
+@subroutine
 def ascend(out: np.ndarray, modes: np.ndarray, by: Transform, sweep: Sweep, scratch: np.ndarray) -> None:
     """Substitute backward in `modes`, and transform the solution into a field on a box."""
     floor, flat = modes.dtype.type(_FLOOR), by.left.size == 1

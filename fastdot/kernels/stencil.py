@@ -5,12 +5,12 @@
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
+from fastdot.kernels.jit import lean_kernel
 
 Shape = tuple[int, int, int]
 
 
-@kernel
+@lean_kernel
 def assemble(
     diagonal: np.ndarray,
     links: np.ndarray,
@@ -33,14 +33,14 @@ def assemble(
                     diagonal[v + stride] += conductance
 
 
-@kernel
+@lean_kernel
 def add_absorption(diagonal: np.ndarray, voxels: np.ndarray, change: np.ndarray) -> None:
     """Add the inclusion's extra absorption to the operator's diagonal, in place."""
     for k in range(len(voxels)):
         diagonal[voxels[k]] += change[k]
 
 
-@kernel
+@lean_kernel
 def subtract_product(r: np.ndarray, diagonal: np.ndarray, links: np.ndarray, x: np.ndarray, shape: Shape) -> float:
     """r −= A x. Returns the new norm of r."""
     n, plane, row = len(r), shape[1] * shape[2], shape[2]
@@ -69,7 +69,7 @@ def subtract_product(r: np.ndarray, diagonal: np.ndarray, links: np.ndarray, x: 
     return float(np.sqrt(squared))
 
 
-@kernel
+@lean_kernel
 def read_rows(
     diagonal: np.ndarray,
     upper: np.ndarray,
@@ -101,7 +101,7 @@ def read_rows(
     return -1, -1
 
 
-@kernel
+@lean_kernel
 def bounding_boxes(low: np.ndarray, high: np.ndarray, columns: np.ndarray, shape: Shape) -> None:
     """Widen low[axis, j]:high[axis, j] to hold the nonzero entries of each column j of an (n, k) array."""
     for v, place in enumerate(np.ndindex(shape)):

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 
 from fastdot.forward.model import FieldReader, Fields, FullModel, Response, alike, joined, reader
 from fastdot.forward.sites import NO_VOXELS, Change, Ends
@@ -22,6 +23,8 @@ from fastdot.solvers.threads import chunks, thread_map, thread_sum
 _MIXTURES = 5  # a side, for each frequency of an extension
 _TOLERANCE = 1e-3  # of a scattered field's norm
 _CHUNK = 2048
+
+Factors = tuple[np.ndarray, np.ndarray]
 
 
 class ScatteredModel:
@@ -71,7 +74,8 @@ class ScatteredModel:
             return [term.astype(np.result_type(term, float)) for term in terms]
 
         projected, *sums = thread_sum(products, chunks(len(change.sites), _CHUNK))
-        matrices, order = [basis.matrix(frequency, projected) for frequency in self.full.frequencies], len(basis)
+        order = len(basis)
+        matrices = [_factored(basis.matrix(frequency, projected)) for frequency in self.full.frequencies]
         values, lefts, forward = self.full.background() - sums[::3], sums[1::3], []
         for plane, matrix, left, right in zip(values, matrices, lefts, sums[2::3], strict=True):
             forward.append(self._solved(matrix, right))
@@ -104,6 +108,10 @@ class ScatteredModel:
 
         return Response(values, fields)
 
-    def _solved(self, matrix: np.ndarray, given: np.ndarray) -> np.ndarray:
-        self.full.system.tally.small += given.shape[1] if len(matrix) else 0
-        return np.asarray(np.linalg.solve(matrix, given))
+    def _solved(self, factors: Factors | None, given: np.ndarray) -> np.ndarray:
+        self.full.system.tally.small += given.shape[1] if factors else 0
+        return np.asarray(lu_solve(factors, given, check_finite=False)) if factors else given
+
+
+def _factored(symmetric: np.ndarray) -> Factors | None:
+    return lu_factor(symmetric.T, overwrite_a=True, check_finite=False) if len(symmetric) else None

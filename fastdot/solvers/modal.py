@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fastdot.kernels.matmul import padded
-from fastdot.kernels.modal import Rows, Sources, sum_modes
+from fastdot.kernels.modal import Rows, Sources, sum_modes, workspace
 from fastdot.solvers.layers import Layers, nearest_layers, onto_voxels
 from fastdot.solvers.stencil import Stencil
 from fastdot.solvers.threads import chunks, thread_map
@@ -118,7 +118,12 @@ class Modal:
 
         def fill(wanted: Rows, out: np.ndarray) -> None:
             real = out.view(out.real.dtype)
-            thread_map(lambda run: sum_modes(real, *given, wanted, run.start, run.stop), chunks(len(wanted.rows), most))
+            outs = tuple(real if real.dtype == kind else np.empty((0, 0), kind) for kind in (np.float32, np.float64))
+
+            def work(run: slice) -> None:
+                sum_modes(outs, *given, wanted, run.start, run.stop, workspace(given[0], vectors[1], weights))
+
+            thread_map(work, chunks(len(wanted.rows), most))
 
         return fill
 

@@ -42,17 +42,15 @@ def level(grid: Grid, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     return voxels, out[0].ravel(), out[1 :: 4 - grid.ndim].reshape(grid.ndim, -1)
 
 
-def derivatives(
-    grid: Grid, functions: np.ndarray, count: int, voxels: np.ndarray, weights: np.ndarray, dtype: type
-) -> np.ndarray:
+def derivatives(grid: Grid, functions: np.ndarray, count: int, voxels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """∂(weights[0]·φ + weights[1:]·∇φ)/∂p as [function, p, voxel], for the first `count` parameters of each."""
     spatial = _SPATIAL[grid.ndim]
     terms, logs, axes = _terms(grid.ndim, functions)
     chain = _chain(grid.ndim, functions, logs, axes)
     points, spread = np.zeros((3, len(voxels))), np.zeros((4, len(voxels)))
     points[spatial], spread[[0, *np.add(spatial, 1)][: len(weights)]] = coordinates(grid, voxels).T, weights
-    out: np.ndarray = np.empty((len(functions), count, len(voxels)), dtype)
-    kernels.derivatives(out, terms, np.ascontiguousarray(chain[:, :count]), points, spread)
+    out = np.empty((len(functions), count, len(voxels)))
+    kernels.derivatives(out, terms, np.ascontiguousarray(chain[:, :count]), points, spread, np.empty((10, kernels.RUN)))
     return out
 
 

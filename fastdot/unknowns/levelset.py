@@ -257,7 +257,7 @@ class LevelSet:
         for piece, cover in enumerate(placed.covers):
             edge = np.flatnonzero(cover.slopes[0])
             voxels, own = cover.voxels[edge], np.flatnonzero(owners == piece)
-            found = radial.derivatives(self.grid, functions[own], count, voxels, cover.slopes[:, edge], dtype)
+            found = radial.derivatives(self.grid, functions[own], count, voxels, cover.slopes[:, edge])
             places = np.searchsorted(placed.voxels, voxels)
             for function, rows in zip(own, found, strict=True):
                 out[function][:, places] = rows

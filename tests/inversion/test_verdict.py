@@ -100,7 +100,7 @@ def test_a_fit_that_is_cut_short_says_how_to_go_on(monkeypatch):
 
 def test_a_start_that_leads_nowhere_gives_way_to_one_from_the_data_and_says_so(monkeypatch):
     fills_the_box = {"mua_inside": 0.03, "start": [2, 0.1, 0.5, 0.3]}
-    monkeypatch.setattr(candidates, "simpler", lambda _: [])  # or the search would drop that start by itself
+    monkeypatch.setattr(candidates, "simpler", lambda *_: [])  # or the search would drop that start by itself
     result = fd.invert(CASE.medium, DATA, **fills_the_box)
     assert result.success and CASE.dice(result) > 0.9 and result.restarted and "started over" in result.message
     monkeypatch.setattr(climb.Climb, "_afresh", lambda *_: None)

@@ -3,7 +3,10 @@ import pytest
 from exact import random_stencil
 
 from fastdot.kernels.cocg import Operator, cocg, multiply
+from fastdot.kernels.jit import alone
 from fastdot.kernels.matmul import padded
+
+cocg, multiply = alone(cocg), alone(multiply)
 
 
 def packed(inverse, diagonal, links, confined):

@@ -53,5 +53,5 @@ def test_the_run_that_compiles_gives_the_same_bits_as_later_ones(tmp_path):
         return subprocess.check_output([sys.executable, "-c", SOLVE], env=os.environ | {"NUMBA_CACHE_DIR": tmp_path})
 
     first = solved()
-    assert list(tmp_path.rglob("cocg.*.nbc"))
+    assert list(tmp_path.rglob("passes.*.nbc"))
     assert solved() == first

@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 
+from fastdot.kernels.jit import alone
 from fastdot.kernels.matmul import VECTOR_BYTES, aligned_zeros, matmul, padded
+
+matmul = alone(matmul)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

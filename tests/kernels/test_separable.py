@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 
-from fastdot.kernels.separable import ascend, descend
+from fastdot.kernels import separable
+from fastdot.kernels.jit import alone
+
+ascend, descend = alone(separable.ascend), alone(separable.descend)
 
 
 @pytest.mark.parametrize("precision", [np.float32, np.float64])

@@ -93,9 +93,7 @@ class Posterior:
             # Out where a function fades, φ is far from linear in the parameters, and no surface comes near.
             near = np.flatnonzero((phi > LEVEL / 30) & level_set.inside[voxels])
             for run in np.array_split(near, len(near) // _RUN + 1):
-                slopes = radial.derivatives(
-                    grid, shape.functions[own], count, voxels[run], np.ones((1, len(run))), float
-                )
+                slopes = radial.derivatives(grid, shape.functions[own], count, voxels[run], np.ones((1, len(run))))
                 slopes = slopes.reshape(len(parameters), len(run))
                 spread = np.sqrt(abs(np.sum(covariance @ slopes * slopes, axis=0)) + squares[run] + 1e-30)
                 chances[voxels[run]] = np.maximum(chances[voxels[run]], ndtr((phi[run] - LEVEL) / spread))

@@ -8,12 +8,11 @@ from fastdot.inversion.comparison import as_parts, logarithm, quotient, squared_
 from fastdot.inversion.job import Job
 from fastdot.inversion.report.check import Check
 from fastdot.inversion.report.plausibility import faint
-from fastdot.inversion.search.fit import NOISE_LEVEL, ScanFit
+from fastdot.inversion.search.fit import NOISE_LEVEL, NOT_NOISE, ScanFit
 from fastdot.problem import Probe
 
 _RARELY = 1e-3  # of scans: among few values, a misfit that noise alone exceeds more often is no failure
 _NEAR = 2.0  # a fit under this may only lack a detail; above it, something else is wrong
-_NOT_NOISE = 0.2  # of the cost, shared by neighbouring optodes
 _UNFIXED = 1.5  # a bulk value whose interval reaches this factor comes more from its first guess than from the data
 _FAR_OUT, _FAR_OUT_MM = 3.5, 2.0  # times the median shift; and at least
 # Without a sigma: an RMS relative error that no working instrument and model leave, and one that needs no explanation.
@@ -49,7 +48,7 @@ class Outcome:
 
     @property
     def only_noise(self) -> bool:
-        return self.fit.structure <= _NOT_NOISE * squared_norm(self.fit.residuals)
+        return self.fit.structure <= NOT_NOISE * squared_norm(self.fit.residuals)
 
     def size(self, misfit: float) -> str:
         return f"{misfit:.3g} times the noise" if self.job.problem.has_sigma else f"{100 * misfit:.3g}% (RMS)"

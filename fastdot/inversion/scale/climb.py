@@ -13,10 +13,10 @@ import numpy as np
 from fastdot.inversion.scale.bridge import SKELETONS, TRUSTED
 from fastdot.inversion.scale.ladder import Ladder, Rung
 from fastdot.inversion.search import loop
-from fastdot.inversion.search.descent import Walk, converged, current, reliable, tuned
+from fastdot.inversion.search.descent import Walk, converged, current, reliable
 from fastdot.inversion.search.fit import Fit, ScanFit
 from fastdot.inversion.search.linear import Place
-from fastdot.inversion.search.moves import fit_at, on_other_data
+from fastdot.inversion.search.moves import fit_at, on_other_data, relinearized
 from fastdot.inversion.search.scan import Scan
 from fastdot.unknowns.shape import Shape
 
@@ -73,8 +73,7 @@ class Climb:
             plain = self._rungs(0, plain=True)
             scans = self._scans(plain)
             fit = loop.started(scans, list(map(Place.first, scans)), shapes, walk)
-            fit = converged(tuned(reliable(fit, walk)), walk, bouts=1)
-            if self._content(fit):
+            if self._content(fit := converged(fit, walk, -np.inf)):
                 return replace(progress, fit=fit, rungs=plain)
         if job.mua_inside is None and job.method == "adaptive":  # the paper's edge would fade into a haze
             shapes = [shape.sharpened() for shape in shapes]
@@ -108,15 +107,16 @@ class Climb:
 
     def bridged(self, progress: Progress, walk: Walk) -> Progress | None:
         """With the fine grid's defect estimated anew, if the fit is on a coarser grid."""
-        moved = [any(map(np.any, each.linear.place)) for each in progress.fit.scans]
-        changed = any(moved) or not progress.fit.empty
-        if not (changed and progress.bridges < len(SKELETONS) and self.ladders[0].coarser):
+        if not (progress.bridges < len(SKELETONS) and self.ladders[0].coarser):
             return None
-        fit, rungs = reliable(progress.fit, walk), []
+        fit, rungs = reliable(progress.fit.each(_homed), walk), []
+        moved = [any(map(np.any, each.linear.place)) for each in fit.scans]
+        if fit.empty and not any(moved):
+            return None
         for ladder, rung, each, away in zip(self.ladders, progress.rungs, fit.scans, moved, strict=True):
             fine = ladder.fine(rung, each)
             rungs.append(rung._replace(defect=fine and fine.estimated(each, progress.bridges, moved=away)))
-        fit = replace(fit.of(map(on_other_data, fit.scans, self._scans(rungs))), pace=np.inf)
+        fit = loop.rested(fit.of(map(on_other_data, fit.scans, self._scans(rungs))), walk)
         return replace(progress, fit=fit, rungs=tuple(rungs), bridges=progress.bridges + 1)
 
     def _content(self, fit: Fit, level: int = 0) -> bool:
@@ -130,8 +130,8 @@ class Climb:
             return False
         if not job.from_data:
             return True
-        sharp = job.mua_inside is not None and all(each.structure < each.model_error for each in scans)
-        return sharp and (level > 0 or fit.promise < _AT_REST * fit.count)
+        sharp = all(each.structure < each.model_error for each in scans)
+        return sharp and (level > 0 or (job.mua_inside is not None and fit.promise < _AT_REST * fit.count))
 
     def _may_grow(self, progress: Progress) -> bool:
         """Shapes are found on the first level. Later they grow only to reach the noise level."""
@@ -146,7 +146,8 @@ class Climb:
         """The shape that grows from nothing, in place of a given start that has less evidence."""
         if progress.restarted is not None or self._content(fit := progress.fit):
             return None
-        fresh = replace(fit.at(each.shape.emptied() for each in fit.scans), radius=1.0, pace=np.inf)
+        fresh = replace(fit.at(each.shape.emptied() for each in fit.scans), radius=1.0)
+        fresh = loop.rested(fresh, walk)
         for _ in range(ROUNDS):
             if not (better := loop.next_round(fresh, walk, grow=self._may_grow(replace(progress, fit=fresh)))):
                 break
@@ -171,13 +172,20 @@ class Climb:
         rungs = self._rungs(progress.level + 1, plain=progress.rungs[0].plain)
         fit = Fit(tuple(map(_carried, progress.fit.scans, self._scans(rungs))), progress.fit.radius / 4)
         progress = replace(progress, fit=fit, rungs=rungs, rounds=0, restarted=bool(progress.restarted))
-        return self.bridged(progress, walk) or progress
+        walk = replace(self.walk(progress.round, progress.level), rng=walk.rng)
+        return self.bridged(progress, walk) or replace(progress, fit=loop.rested(fit, walk))
 
     def _rungs(self, level: int, *, plain: bool) -> tuple[Rung, ...]:
         return (Rung(level, plain),) * len(self.ladders)
 
     def _scans(self, rungs: Sequence[Rung]) -> list[Scan]:
         return [ladder.scan(rung) for ladder, rung in zip(self.ladders, rungs, strict=True)]
+
+
+def _homed(fit: ScanFit) -> ScanFit:
+    """Back at the first guess if that has proved right, since its values on the fine grid are known."""
+    away = any(map(np.any, fit.linear.place)) and not any(map(np.any, fit.estimate))
+    return relinearized(fit, field=True, near=0) if away else fit
 
 
 def _of_the_pieces(defect: np.ndarray | None) -> np.ndarray | None:

@@ -18,7 +18,7 @@ _PAIRS = 3000  # a frequency. A ball beside an optode shows in few, and on a sma
 
 
 class Choice(NamedTuple):
-    """Balls at some voxels. amounts[scan, ball, property] is each one's volume times its relative change."""
+    """Balls at some voxels. amounts[ball, scan, property] is each one's volume times its relative change."""
 
     promise: float
     voxels: np.ndarray
@@ -61,25 +61,25 @@ class Balls:
             matches += gradients[-1] ** 2 / (norms + 1)
         pools = [np.arange(sites.shape[1]), *np.argsort(-matches, axis=1)[:, : 3 * _PLACES]]
         best = np.unique(np.concatenate([p[proposals.spread(coordinates(grid, sites[0, p]), _PLACES)] for p in pools]))
-        own = np.linalg.solve(fit.hessian, fit.gradient)
-        terms = [
-            _beyond_own(fit, k, sites[:, best], mixings[k][:, :, best], gradients[k][:, best], own)
-            for k in range(len(fit.scans))
-        ]
+        blocks = [_blocks(e, sites[:, best], mixing[:, :, best]) for e, mixing in zip(fit.scans, mixings, strict=True)]
+        own = np.linalg.inv(fit.summed([mine for mine, _, _ in blocks]) + np.diag(fit.prior[1] ** 2))
+        hessians, slopes = [], []
+        for (_, cross, hessian), gradient, at in zip(blocks, gradients, fit.slots, strict=True):
+            hessians.append(hessian - cross.T @ own[np.ix_(at, at)] @ cross)
+            slopes.append(gradient[:, best].ravel() - (own @ fit.gradient)[at] @ cross)
         signs = [
             np.sign(
                 0 * best if e.scan.mua_inside is None else e.scan.mua_inside - e.point.level_set.mua[sites[0, best]]
             )
             for e in fit.scans
         ]
-        hessians, slopes = map(np.array, zip(*terms, strict=True))
-        return cls(sites[0, best], hessians, slopes, np.array(signs), priors)
+        return cls(sites[0, best], np.array(hessians), np.array(slopes), np.array(signs), priors)
 
     def best(self, count: int, properties: int) -> Choice:
         """So many together, with μa alone or with μs′ too."""
         places = np.array(list(combinations(range(len(self.voxels)), count)), int).reshape(-1, count)
         if not len(places):
-            return Choice(-np.inf, self.voxels[:0], np.zeros(0))
+            return Choice(-np.inf, self.voxels[:0], np.zeros((0, 0, properties)))
         columns = (places[..., None] + len(self.voxels) * np.arange(properties)).reshape(len(places), -1)
         blocks = self.hessian[:, columns[:, :, None], columns[:, None]] + np.eye(count * properties)
         amounts = -np.linalg.solve(blocks, self.gradient[:, columns, None])[..., 0]
@@ -87,7 +87,9 @@ class Balls:
         amounts = amounts.reshape(-1, *places.shape, properties)
         gains[(np.sum(self.signs[:, places] * amounts[..., 0], axis=0) < 0).any(axis=1)] = -np.inf
         best = int(np.argmax(gains))
-        return Choice(gains[best], self.voxels[places[best]], amounts[:, best] * self.priors[:properties])
+        return Choice(
+            gains[best], self.voxels[places[best]], amounts[:, best].swapaxes(0, 1) * self.priors[:properties]
+        )
 
 
 def _mixing(fit: ScanFit, sites: np.ndarray, priors: np.ndarray) -> np.ndarray:
@@ -100,21 +102,11 @@ def _mixing(fit: ScanFit, sites: np.ndarray, priors: np.ndarray) -> np.ndarray:
     return np.asarray(mixing * priors[:, None, None] / level_set.grid.voxel_volume)
 
 
-def _beyond_own(
-    fit: Fit, index: int, sites: np.ndarray, mixing: np.ndarray, gradient: np.ndarray, own: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """One scan's Hessian and gradient, after the fit's `own` Gauss–Newton step."""
-    each, slots = fit.scans[index], fit.slots[index]
-    weights, design = each.noise.weighting.drawn(_PAIRS)
-    rows = Sensitivity(each.point.response, sites.ravel(), weights).site_rows(np.arange(sites.size))
-    rows = np.einsum("rkv,pkv->rpv", rows.reshape(len(rows), *sites.shape), mixing.astype(np.float32))
-    rows = rows.reshape(len(rows), gradient.size)
-    if fit.empty:
-        hessian = each.noise.on(design).curvature(rows) / each.noise.size**2
-    else:
-        both = each.noise.on(design).curvature(np.hstack([each.point.rows(weights), rows])) / each.noise.size**2
-        (mine, cross), (_, hessian) = (np.hsplit(part, [len(slots)]) for part in np.vsplit(both, [len(slots)]))
-        through = np.linalg.solve(mine + np.diag(fit.prior[1][slots] ** 2), cross)
-        hessian = hessian - cross.T @ through
-        gradient = gradient - (own[slots] @ cross).reshape(gradient.shape)
-    return hessian, gradient.ravel()
+def _blocks(fit: ScanFit, sites: np.ndarray, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The curvature on one sample: of the fit's parameters, of those with the balls, and of the balls."""
+    weights, design = fit.noise.weighting.drawn(_PAIRS)
+    columns = np.einsum("pkv,uv->pukv", mixing, np.eye(sites.shape[1])).reshape(-1, sites.size).astype(np.float32)
+    rows, own = Sensitivity(fit.point.response, sites.ravel(), weights).rows(columns), fit.point.rows(weights)
+    size, own = own.shape[1], own if len(own) else np.zeros((len(rows), own.shape[1]))
+    both = fit.noise.on(design).curvature(np.hstack([own, rows])) / fit.noise.size**2
+    return both[:size, :size], both[:size, size:], both[size:, size:]

@@ -1,16 +1,16 @@
-"""Other shapes to try. A richer one comes with its promise: what it would gain to first order, once the parameters
-that are there already and the nuisances have done what they can."""
+"""Other fits to try. Each comes with its promise: what it would gain to first order, once the parameters that are there
+already and the nuisances have done what they can."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdot.inversion.search.balls import Balls
-from fastdot.inversion.search.descent import Walk, converged, tuned
-from fastdot.inversion.search.fit import MARGIN, Fit, ScanFit
+from fastdot.inversion.search.balls import Balls, Choice
+from fastdot.inversion.search.descent import Walk, converged, current, tuned
+from fastdot.inversion.search.fit import HALVED, Fit, ScanFit
 from fastdot.inversion.search.groups import FIELD
 from fastdot.unknowns import proposals
 from fastdot.unknowns.functions import level
@@ -18,95 +18,128 @@ from fastdot.unknowns.shape import Shape
 
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
-_FAR_LESS = 0.22  # in ln(variance). A false second ball has gained up to 0.17, and a true one 0.29 or more.
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
+_ALIKE = 0.02  # of what is not noise: a ball that also scatters must promise so much more, since it is slow to fit
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
-_DAMPING = 0.02  # of what is not noise: what a step of length 1 in the shape's own parameters must gain
 _BLANK = np.full(2, 0.02)  # in ln μa and ln μs′: what differs less from the background is no piece
+_FAINT = np.array([0.35, 0.2])  # and what a field could be
 _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve has needed so many
 
 
 class Candidate(NamedTuple):
-    """A shape for each scan. It starts under the noise of `start`, and must gain so many `margins`."""
+    """From its `start` it must gain so many `margins` over the fit. A simpler one may lose some."""
 
+    name: str
     promise: float
-    start: Fit
-    shapes: list[Shape]
     margins: float
+    start: Callable[[], Fit]
 
 
-def ranked(fit: Fit, walk: Walk, *, grow: bool) -> Iterator[Candidate]:
-    """In the order of their promise. While the fit still descends, only those that promise more than its pace."""
-    grow = grow and "shape" in fit.scan.unknown and len(fit.shape.functions) < _FUNCTIONS
-    yield from _first_balls(fit, walk) if grow else ()
-    offers = [*(_richer(fit) if grow else ()), *(() if fit.pace else simpler(fit))]
-    yield from sorted((one for one in offers if not fit.pace or one.promise > fit.pace), key=lambda one: -one.promise)
+def ranked(fit: Fit, walk: Walk, grow: bool) -> list[Candidate]:
+    offers = list(_further(fit))
+    promise = min([_SIMPLER * fit.margin, *(one.promise for one in offers)])  # a fit is judged once it is at rest
+    offers += [*_without_blanks(fit), *simpler(fit, promise)]
+    if grow and "shape" in fit.scan.unknown and len(fit.shape.functions) < _FUNCTIONS:
+        stiff = fit.each(_stiffer)
+        richer = [*_new_ball(stiff, walk), *_new_bumps(stiff), *_scattering(stiff), *_apart(fit)]
+        offers += [one for one in richer if one.promise > fit.lead(one.margins) / 4 - fit.margin * (not fit.sketch)]
+    return sorted(offers, key=lambda one: -one.promise)
 
 
-def _richer(fit: Fit) -> list[Candidate]:
-    stiff = fit.each(partial(_stiffer, share=_STIFFER))
-    balls = [] if fit.empty and stiff is fit else _new_balls(stiff)  # or they were the first
-    return [*balls, *_new_bumps(stiff), *_scattering(fit), *_apart(fit)]
+def is_faint(fit: Fit) -> bool:
+    """Whether a piece differs from the background by no more than heterogeneous tissue does."""
+    return bool(np.all([each.point.level_set.within(each.shape, _FAINT) for each in fit.scans], axis=0).any())
 
 
-def simpler(fit: Fit) -> Iterator[Candidate]:
+def _at(fit: Fit, shapes: list[Shape]) -> Fit:
+    return replace(fit.at(shapes), radius=1.0)
+
+
+def _further(fit: Fit) -> Iterator[Candidate]:
+    """The same shape, after more steps."""
+    margins = (fit.precision + fit.model_error / 4) / fit.margin
+    if not fit.empty and (promise := fit.gradient @ np.linalg.solve(fit.damped, fit.gradient)) > fit.lead(margins):
+        yield Candidate("more steps", promise, margins, lambda: fit)
+
+
+def simpler(fit: Fit, promise: float) -> Iterator[Candidate]:
     """Without a part, with two pieces as one, or with the background's D in the pieces."""
     if not len(fit.shape.mua):
         return
-    blank = np.all([_blank(each) for each in fit.scans], axis=0)
-    if blank.any():  # it can only serve to thin another piece, where the two overlap
-        yield Candidate(np.inf, fit, [each.shape.without(blank) for each in fit.scans], -np.inf)
-    each = (proposals.simpler(each.point.level_set, each.point.placed) for each in fit.scans)
-    for shapes in zip(*each, strict=True):
-        yield Candidate(_SIMPLER * fit.margin, fit, list(shapes), -0.5)
+    for shapes in _fewer_parts(fit):
+        yield Candidate("fewer parts", promise, -0.5, partial(_at, fit, shapes))
     if fit.scan.chooses and fit.shape.musp is not None:
-        yield Candidate(_SIMPLER * fit.margin, fit, [replace(each.shape, musp=None) for each in fit.scans], 0.0)
+        shapes = [replace(each.shape, musp=None) for each in fit.scans]
+        yield Candidate("no scattering", promise, 0.0, partial(_at, fit, shapes))
 
 
-def _blank(fit: ScanFit) -> np.ndarray:
-    """The pieces that do not differ from the bulk's estimate."""
-    shape, step = fit.shape, (fit.estimate.background - fit.linear.place.background)[:, 0] * (not fit.scan.relative)
-    musp = None if shape.musp is None else shape.musp / np.exp(step[1])
-    return fit.point.level_set.within(replace(shape, mua=shape.mua / np.exp(step[0]), musp=musp), _BLANK)
+def in_place_of_parts(fit: Fit) -> Iterator[Candidate]:
+    """The nuisances that would do a part's work. This is the test that a new piece must pass, taken after the fact."""
+
+    def start(shapes: list[Shape]) -> Fit:
+        return tuned(_at(fit, shapes).each(ScanFit.recalled), fit.score + fit.margin)
+
+    none = [[each.shape.emptied() for each in fit.scans]] * (len(fit.shape.mua) > 1)
+    for shapes in [*none, *_fewer_parts(fit)]:
+        margins = 1 - fit.model_error / fit.margin * (not len(shapes[0].mua))  # as the simpler fit would ask
+        yield Candidate("nuisances for a part", np.inf, -margins, partial(start, shapes))
 
 
-def _stiffer(fit: ScanFit, share: float) -> ScanFit:
+def _fewer_parts(fit: Fit) -> Iterator[list[Shape]]:
+    return map(list, zip(*(proposals.simpler(e.point.level_set, e.point.placed) for e in fit.scans), strict=True))
+
+
+def _without_blanks(fit: Fit) -> Iterator[Candidate]:
+    """A piece that is like the bulk's estimate can only serve to thin another, where the two overlap."""
+
+    def blank(each: ScanFit) -> np.ndarray:
+        shape = each.shape
+        factors = np.exp((each.estimate.background - each.linear.place.background)[:, 0] * (not each.scan.relative))
+        musp = None if shape.musp is None else shape.musp / factors[1]
+        return each.point.level_set.within(replace(shape, mua=shape.mua / factors[0], musp=musp), _BLANK)
+
+    if (blanks := np.all([blank(each) for each in fit.scans], axis=0)).any():
+        shapes = [each.shape.without(blanks) for each in fit.scans]
+        yield Candidate("no blank piece", np.inf, -np.inf, partial(_at, fit, shapes))
+
+
+def _stiffer(fit: ScanFit) -> ScanFit:
     scales = fit.noise.scales.copy()
-    scales[FIELD] *= share
-    return fit if np.array_equal(scales, fit.noise.scales) else fit.under(fit.noise.scaled(scales))
+    scales[FIELD] *= _STIFFER
+    return fit.under(fit.noise.scaled(scales)) if fit.noise.scales[FIELD].any() else fit
 
 
-def _first_balls(fit: Fit, walk: Walk) -> Iterator[Candidate]:
-    """Fitted with no field at all, since what even a stiff one leaves of a large piece does not show where that lies.
-    Two take the place of one only if they leave far less."""
-    if not fit.empty:
-        return
-    best, bare = None, tuned(fit.each(partial(_stiffer, share=0.0)))
-    for _, _, shapes, margins in _new_balls(bare):
-        rival = best.score - _FAR_LESS * fit.count if best else np.inf
-        if (trial := converged(bare.at(shapes), walk, rival)).score < rival:
-            best, count = trial, margins
-    if best:
-        start = tuned(best.each(lambda each: each.under(each.noise.scaled(each.noise.revived()))))
-        yield Candidate(np.inf, start, [each.shape for each in best.scans], count)
-
-
-def _new_balls(fit: Fit) -> Iterator[Candidate]:
-    """The best ball, however little it promises, unless the model's error could give that. For a start also the
-    best two: one alone may settle between two pieces, or leave the field to stand in for the other."""
+def _new_ball(fit: Fit, walk: Walk) -> Iterator[Candidate]:
+    """The best one, however little it promises. A first one may settle in the gap between two pieces, with the
+    opposite contrast: so if two promise far more, they take its place once they prove as much."""
     balls, kinds = Balls.of(fit), [1] * (fit.shape.musp is None) + [2] * ("scattering" in fit.scan.unknown)
-    one, two = (max((balls.best(count, k) for k in kinds), key=lambda choice: choice.promise) for count in (1, 2))
-    if one.promise + MARGIN < fit.model_error / 4:
-        return
-    left = max(fit.structure - one.promise, 0)
-    both = fit.empty and fit.scan.mua_inside is None and two.promise - one.promise > fit.margin + left / 3
-    for choice in [one, two][: 1 + both]:
-        shapes = [each.shape for each in fit.scans]
-        if choice.amounts.shape[-1] > 1:
-            shapes = [each.point.level_set.scattering(each.point.placed) for each in fit.scans]
-        for voxel, amounts in zip(choice.voxels, choice.amounts.swapaxes(0, 1), strict=True):
-            shapes = _with_ball(fit, shapes, voxel, amounts)
-        yield Candidate(one.promise, fit, shapes, len(choice.voxels))
+
+    def best(count: int) -> Choice:
+        plain, both = (balls.best(count, kinds[k]) for k in (0, -1))
+        return both if both.promise > plain.promise + _ALIKE * fit.structure else plain
+
+    def start() -> Fit:
+        first = _with_balls(fit, one)
+        if not fit.empty or fit.scan.mua_inside is not None:
+            return first
+        if (two := best(2)).promise - one.promise < fit.margin + max(fit.structure - one.promise, 0) / 3:
+            return first
+        first = converged(first, walk)
+        rival = first.score - replace(first, sketch=True).lead(1.0)
+        both = converged(_with_balls(fit, two), walk.unless(is_faint), rival)
+        return both if both.score < rival and not is_faint(both) else first.each(current)
+
+    if np.isfinite((one := best(1)).promise):
+        halving = HALVED * fit.count / fit.lead(1.0) * (fit.sketch and not fit.empty)  # or it may stand for a field
+        yield Candidate("a ball", one.promise, max(halving, 1.0), start)
+
+
+def _with_balls(fit: Fit, choice: Choice) -> Fit:
+    scatters = choice.amounts.shape[-1] > 1
+    shapes = [each.point.level_set.scattering(each.point.placed) if scatters else each.shape for each in fit.scans]
+    for voxel, amounts in zip(choice.voxels, choice.amounts, strict=True):
+        shapes = _with_ball(fit, shapes, voxel, amounts)
+    return _at(fit, shapes)
 
 
 def _with_ball(fit: Fit, shapes: list[Shape], voxel: int, amounts: np.ndarray) -> list[Shape]:
@@ -115,9 +148,8 @@ def _with_ball(fit: Fit, shapes: list[Shape], voxel: int, amounts: np.ndarray) -
     plain = np.array([level_set.background(voxel) for level_set in level_sets])
     units = np.maximum(plain[:, 0], [level_set.typical[0] for level_set in level_sets])
     if fit.scan.mua_inside is None:
-        volume = max(
-            float(np.max(amounts / (_FIRST_CONTRASTS[: amounts.shape[1]] ** np.where(amounts < 0, -1, 1) - 1))), 1e-9
-        )
+        changes = _FIRST_CONTRASTS[: amounts.shape[1]] ** np.where(amounts < 0, -1, 1) - 1
+        volume = max(float(np.max(amounts / changes)), 1e-9)
         mua = np.maximum(plain[:, 0] + amounts[:, 0] / volume * units, units / 4)
     else:
         mua = np.array(given)
@@ -147,7 +179,7 @@ def _new_bumps(fit: Fit) -> Iterator[Candidate]:
         cross[slots] += own
         hessian += new
         gradient += heights @ point.derivatives[0].gradient(each.pulls)
-    through = np.linalg.solve(fit.hessian + np.diag((fit.precision + _DAMPING * fit.structure) / fit.steps**2), cross)
+    through = np.linalg.solve(fit.damped, cross)
     hessian, gradient = hessian - cross.T @ through, gradient - fit.gradient @ through
     picks, promises = list[int](), [0.0]
     for _ in range(min(len(fit.shape.functions) + 3, _AT_ONCE)):
@@ -156,10 +188,9 @@ def _new_bumps(fit: Fit) -> Iterator[Candidate]:
             break
         picks, promises, column = [*picks, best], [*promises, gains[best]], hessian[best] / hessian[best, best]
         gradient, hessian = gradient - column * gradient[best], hessian - np.outer(column, hessian[best])
-    if picks:
-        yield Candidate(
-            sum(promises), fit, [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans], 1.0
-        )
+    if sum(promises) > fit.lead(1.0):
+        shapes = [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans]
+        yield Candidate("bumps", sum(promises), 1.0, partial(_at, fit, shapes))
 
 
 def _scattering(fit: Fit) -> Iterator[Candidate]:
@@ -167,8 +198,8 @@ def _scattering(fit: Fit) -> Iterator[Candidate]:
     if "scattering" in fit.scan.unknown and fit.shape.musp is None and not fit.empty:
         points = [e.point.freed(e.point.level_set, e.point.level_set.scattering(e.point.placed)) for e in fit.scans]
         freed = fit.of(ScanFit(each.noise, point) for each, point in zip(fit.scans, points, strict=True))
-        if (promise := freed.promise - fit.promise + fit.score - freed.score) > fit.margin / 2:
-            yield Candidate(promise, fit, [point.placed.shape for point in points], 0.5)
+        if (promise := freed.promise - fit.promise + fit.score - freed.score) > 0:
+            yield Candidate("scattering", promise, 0.5, partial(_at, fit, [point.placed.shape for point in points]))
 
 
 def _apart(fit: Fit) -> Iterator[Candidate]:
@@ -176,4 +207,4 @@ def _apart(fit: Fit) -> Iterator[Candidate]:
     if fit.scan.mua_inside is None and not fit.empty:
         shapes = [proposals.apart(each.point.level_set, each.point.placed) for each in fit.scans]
         if len(shapes[0].mua) > len(fit.shape.mua):
-            yield Candidate(0.0, fit, shapes, 1.0)
+            yield Candidate("parts apart", 0.0, 1.0, partial(_at, fit, shapes))

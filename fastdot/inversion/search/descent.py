@@ -10,10 +10,12 @@ from fastdot import tregs
 from fastdot.inversion.comparison import logarithm, quotient, squared_norm
 from fastdot.inversion.search.fit import Fit, ScanFit
 
-_BOUTS, _STEPS = 25, 4  # at most; and the steps of a bout, after which the model is checked and the noise tuned
-# Of what is not noise, a bout must gain so much: while a richer shape may be the shorter way, and at the end.
-HASTY, PATIENT = 0.2, 0.01
-_FINER = 0.8  # of the precision less, for a fit that has no rival: so the path to it leaves no mark
+_STEPS = 4  # of a bout, after which the model is checked and the noise tuned
+_BOUTS, _AHEAD = 25, 3  # at most; and once it leads, since a round is what an interruption loses
+_HOPE = 4.0  # times the last gain: what further steps may yet add
+_HASTY = 0.2  # of what is not noise: a fit that leads must gain so much in a bout, or a richer one is the shorter way
+_PAYS = 50.0  # coefficients: a group of which the data fix so many is not tried for removal
+_FINER = 0.9  # of the precision less, for a fit that leads: so the path to it leaves no mark
 _WIDEST = 4.0  # the trust region: a longer step moves a function far beyond its own size
 _TUNINGS = 4
 _EXTENSIONS = 5  # in one check: at most, unless it takes more to span the optodes
@@ -29,26 +31,26 @@ class Walk:
     record: Callable[[Fit], None] = lambda _: None
     enough: Callable[[Fit], bool] = lambda _: False
 
+    def unless(self, stop: Callable[[Fit], bool]) -> "Walk":
+        return replace(self, enough=lambda fit: self.enough(fit) or stop(fit))
 
-def converged(fit: Fit, walk: Walk, rival: float = np.inf, *, haste: float = HASTY, bouts: int = _BOUTS) -> Fit:
-    """Bouts of steps, until they gain little or cannot reach the rival's score. The pace is 0 if it came to rest."""
-    fine = _FINER * np.isinf(rival)
-    fit = reliable(fit, walk, fine)
-    before = fit.deviance
-    for _ in range(bouts):
-        start, rested = fit, False
+
+def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
+    """Bouts of steps, until they gain little or cannot reach the rival's score."""
+    fit = reliable(fit, walk, _FINER * np.isinf(rival))
+    for bout in range(1, _BOUTS + 1):
+        start, stuck, fine = fit, False, _FINER * (fit.score < rival)
         for _ in range(_STEPS):
-            if walk.enough(fit) or not (further := step(fit, walk, (_least(fit, haste) - fine * fit.precision) / 4)):
-                rested = True
+            if stuck := walk.enough(fit) or not (further := step(fit, walk, (1 - fine) * _least(fit, rival) / 4)):
                 break
             fit = further
         fit = tuned(reliable(fit, walk, fine) if fit is not start else fit)
-        pace, before, least = before - fit.deviance, fit.deviance, _least(fit, haste)
-        settled = pace < least or (rested and (fit.empty or fit.promise < least))
-        if settled or walk.enough(fit) or fit.score - 4 * pace > rival:
-            pace = least if least > 2 * _least(fit, PATIENT) and not fit.empty else 0.0
+        gain, least = start.deviance - fit.deviance, _least(fit, rival)
+        if gain < least or walk.enough(fit) or (stuck and (fit.empty or fit.promise < least)):
             break
-    return replace(fit, pace=pace, radius=max(fit.radius, 0.1))
+        if bout >= _AHEAD if fit.score < rival else fit.score - _HOPE * gain > rival:
+            break
+    return replace(fit, radius=max(fit.radius, 0.1))
 
 
 def step(fit: Fit, walk: Walk, least: float = 1.0) -> Fit | None:
@@ -61,16 +63,26 @@ def step(fit: Fit, walk: Walk, least: float = 1.0) -> Fit | None:
     return replace(move.point, radius=min(move.radius, _WIDEST))
 
 
-def _least(fit: Fit, haste: float) -> float:
-    return fit.precision + haste * fit.structure
+def _least(fit: Fit, rival: float) -> float:
+    return fit.precision + _HASTY * fit.structure * (fit.score < rival)
 
 
-def tuned(fit: Fit) -> Fit:
-    """With the noise moved towards its most likely, while that gains."""
+def tuned(fit: Fit, rival: float = np.inf) -> Fit:
+    """With the noise moved towards its most likely, while that gains enough to reach the rival's deviance."""
     for _ in range(_TUNINGS):
         fit, before = fit.each(ScanFit.tuned), fit.deviance
-        if abs(before - fit.deviance) < _least(fit, PATIENT) / 2:
+        if (gain := abs(before - fit.deviance)) < fit.precision / 2 or fit.deviance - _HOPE * gain > rival:
             break
+    return fit
+
+
+def pruned(fit: ScanFit) -> ScanFit:
+    """Without the groups that do not pay for their scales, the least first."""
+    for group in np.argsort(fit.noise.determined):
+        if fit.noise.free[group] and fit.noise.determined[group] < _PAYS:
+            fewer = fit.under(fit.noise.scaled(fit.noise.scales * (np.arange(len(fit.noise.scales)) != group)))
+            if fewer.split.cost + fewer.noise.price < fit.split.cost + fit.noise.price + Fit((fit,)).model_error:
+                fit = fewer
     return fit
 
 
@@ -81,7 +93,7 @@ def reliable(fit: Fit, walk: Walk, fine: float = 0.0) -> Fit:
         return fit
     if fit.scans[0].models.exact:
         fit = _first_basis(fit, walk.rng)
-    precision = fit.precision * (1 if fit.scans[0].models.costly else 1 - fine)
+    precision = fit.resolution * (1 if fit.scans[0].models.costly else 1 - fine)
     return fit.each(partial(extended, rng=walk.rng, precision=precision))
 
 
@@ -130,7 +142,7 @@ def _first_basis(fit: Fit, rng: np.random.Generator) -> Fit:
     """The paper's recipe: interpolate at the first iterates. They are foreseen, since a sample need not be exact."""
     foresee, samples = fit.foreseen, [[each.point.change for each in fit.scans]]
     while len(samples) < fit.scan.method.samples:
-        if move := tregs.advance(foresee, fit, fit.radius, _least(fit, PATIENT)):
+        if move := tregs.advance(foresee, fit, fit.radius, fit.precision):
             fit = replace(move.point, radius=min(move.radius, _WIDEST))
         samples.append([each.point.change for each in fit.scans])
     for each, changes in zip(fit.scans, zip(*samples, strict=True), strict=True):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fastdot.inversion.comparison import Comparison, as_complex, as_parts, logarithm, squared_norm
-from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD
+from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD, FLEXIBLE
 from fastdot.inversion.search.linear import Linear, Place
 from fastdot.inversion.search.marginal import Split
 from fastdot.inversion.search.models import Models, Point
@@ -19,12 +19,17 @@ from fastdot.unknowns.shape import Shape
 
 NOISE_LEVEL = 1.1  # the paper's stop, in units of sigma
 _AIM = 0.985 * NOISE_LEVEL  # a reduced model's misfit may be this far under the full model's
+NOT_NOISE = 0.2  # of the cost: if neighbouring optodes share more of it, more than noise is left
 
 MARGIN = 12.0  # in −2 ln evidence, that a richer shape must gain
 _SECOND_ORDER = 0.1  # of a value: what the first order misses of a step of length 1 in the background
 _MODEL_ERROR = 0.003  # of the pieces' signal: what no grid gets right, and so no detail should chase
 _DETAIL = 0.01  # of the cost: but what gains more is no detail
 _PRECISION = 5e-4  # of the cost, among many values
+# A sketch grows while it halves the variance, or gains so many times what neighbouring optodes share. This only saves
+# time: what it refuses is tried again with every nuisance, and what it takes is checked then.
+HALVED, _SHARED = np.log(2), 0.7
+_PATIENT, _DAMPING = 0.01, 0.02  # of what is not noise: a gain that is worth more steps, and one of length 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +117,10 @@ class ScanFit:
     def above_noise(self) -> bool:
         return self.scan.errors.has_sigma and self.misfit > _AIM
 
+    @property
+    def at_noise_level(self) -> bool:
+        return self.scan.errors.has_sigma and self.misfit <= _AIM
+
     @cached_property
     def structure(self) -> float:
         """The part of the cost that is not noise, since neighbouring optodes share it."""
@@ -132,6 +141,11 @@ class ScanFit:
             variance = variance._replace(share=max(variance.share, _SECOND_ORDER * min(step, 1) ** 2))
         return self.under(noise.tuned(self.split, variance, signal, self.errors))
 
+    def recalled(self) -> "ScanFit":
+        """With the groups that have left, if what is unexplained calls for them."""
+        noise = self.noise.recalled(self.split, self.model_error * self.at_noise_level)
+        return self if noise is self.noise else self.under(noise)
+
     @cached_property
     def outlying(self) -> np.ndarray:
         """The values whose errors stand alone among their neighbours'. An outlier pulls least-squares gains."""
@@ -150,12 +164,12 @@ class Fit:
     """The scans' fits, which share their functions, as one point of TREGS.
 
     The parameters are the functions', and then each scan's own μa and μs′ of the pieces. `radius` is the trust
-    region's, and `pace` what the last steps gained.
+    region's. A `sketch` lacks the nuisances that have many columns.
     """
 
     scans: tuple[ScanFit, ...]
     radius: float = 1.0
-    pace: float = np.inf
+    sketch: bool = False
 
     def __str__(self) -> str:
         misfits = ", ".join(f"{each.misfit:.4g}" for each in self.scans)
@@ -253,6 +267,11 @@ class Fit:
         return Linearization(self.hessian, self.gradient, self.steps, self._gradient_at)
 
     @property
+    def damped(self) -> np.ndarray:
+        """The Hessian for a step that is short enough to be trusted."""
+        return self.hessian + np.diag((self.resolution + _DAMPING * self.structure) / self.steps**2)
+
+    @property
     def promise(self) -> float:
         """What a whole Gauss–Newton step would take off the cost."""
         return float(self.gradient @ np.linalg.solve(self.hessian, self.gradient))
@@ -270,7 +289,9 @@ class Fit:
 
     @property
     def model_error(self) -> float:
-        return min(sum(each.model_error for each in self.scans), _DETAIL * self.count)
+        """What no grid gets right of the pieces' signal, or as much more as the residuals show."""
+        shown = (max(each.noise.variance.model / _MODEL_ERROR, 1) ** 2 * each.model_error for each in self.scans)
+        return min(sum(shown), _DETAIL * self.count)
 
     @cached_property
     def margin(self) -> float:
@@ -278,10 +299,23 @@ class Fit:
         copies = max(sum(bool(each.noise.scales[FIELD].any()) for each in self.scans), 1)
         return MARGIN * copies + self.model_error
 
+    def lead(self, margins: float) -> float:
+        """What another fit must gain, for so many margins. A richer one must gain more of a sketch; and where the
+        noise level is reached with no flexible nuisance, more than the grid's error in the pieces could give."""
+        reached = all(each.at_noise_level and not each.noise.scales[FLEXIBLE].any() for each in self.scans)
+        detail = reached * sum(each.model_error for each in self.scans) / 4
+        detail += self.sketch * min(HALVED * self.count, _SHARED * self.structure)
+        return margins * max(self.margin, detail * (margins > 0))
+
     @property
-    def precision(self) -> float:
+    def resolution(self) -> float:
         """A gain under this could not sway a choice."""
         return max(MARGIN / 6, _PRECISION * self.count)
+
+    @property
+    def precision(self) -> float:
+        """And one under this is not worth more steps."""
+        return self.resolution + _PATIENT * self.structure
 
     @property
     def structure(self) -> float:

@@ -18,6 +18,7 @@ from fastdot.forward.model import FullModel
 from fastdot.forward.smooth import cosine_derivatives
 from fastdot.inversion.comparison import as_parts, logarithm, optode_phases, quotient
 from fastdot.inversion.search.groups import BULK, COMMON, EACH, INDEX
+from fastdot.inversion.search.marginal import Columns
 from fastdot.inversion.search.models import Models
 from fastdot.inversion.search.neighbours import robust_gains
 from fastdot.inversion.search.scan import Scan
@@ -28,6 +29,7 @@ from fastdot.unknowns.shape import Shape
 COLUMN_BYTES = 56  # of one of the background's modes for one value, with its weighted copies
 
 _MM = 3.0  # the shift of an optode that counts as a distance of 1
+_FAR_OUT, _FAR_OUT_MM = 5.0, 2.0  # times the median shift; and at least
 
 
 class Place(NamedTuple):
@@ -46,6 +48,11 @@ class Place(NamedTuple):
         bulk = np.abs(list(modes.bulk_logs(self.background).values())).max(axis=0)
         spread = np.hypot(modes.unevenness(self.background), modes.layering(self.background))
         return float(max(np.hypot(bulk, 2 * spread).max(), np.linalg.norm(self.shifts, axis=1).max() / _MM))
+
+
+def far_out(shifts: np.ndarray) -> np.ndarray:
+    """Those that are no part of the scatter of the rest."""
+    return np.asarray(abs(shifts) > max(_FAR_OUT * np.median(abs(shifts)), _FAR_OUT_MM))
 
 
 def models_at(scan: Scan, place: Place, basis: dict[str, np.ndarray] | None = None) -> Models:
@@ -150,6 +157,11 @@ class Linear:
     @cached_property
     def owners(self) -> np.ndarray:
         return np.concatenate([self.dense[1], self.sparse[1]])
+
+    def of_group(self, group: int) -> Columns:
+        columns, owners = self.dense if group in self.dense[1] else self.sparse
+        own = np.flatnonzero(owners == group)
+        return columns[:, slice(own[0], own[-1] + 1) if np.ptp(own) < len(own) else own]
 
     def effect(self, coefficients: np.ndarray) -> np.ndarray:
         """Of these columns on ln Ψ."""

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from fastdot.inversion.comparison import as_complex
-from fastdot.inversion.search.groups import COMMON, EACH, FIELD, GROUPS, priors
-from fastdot.inversion.search.linear import Linear
+from fastdot.inversion.search.groups import COMMON, EACH, FIELD, GROUPS, INDEX, priors
+from fastdot.inversion.search.linear import Linear, far_out
 from fastdot.inversion.search.marginal import Design, Marginal, Split
 from fastdot.inversion.search.variance import TAIL, Variance
 
 _SCALES = 2.0  # the prior's width for the logarithm of a group's scale
 _LOCAL = 6.0  # for each band of a field: tissue is expected to be heterogeneous, but a change from a reference local
 _FADED = 0.5  # of one coefficient: a shrinking group of which the data fix less leaves the factor
+_POSITION, _STRAY = INDEX["position"], 5.0  # and the prior's width in mm for an optode that is far out
+_CALLED = 2.0  # in −2 ln likelihood: what a group that has left must seem to gain, to be tried again
 _REWEIGHTED = 0.1  # the RMS change of the variances' logarithms up to which the weights stay as they are
 # The Hessian needs so many pairs a frequency, and so many for each nuisance, which take more of few rows than of all.
 PAIRS, _PAIRS_PER_NUISANCE = 512, 5
@@ -66,7 +68,8 @@ class Noise:
     """The errors are `size` in units of the weights, which follow the `variance`. A scale of 0 leaves its group out.
 
     Values that are `outlying`, or `dark` under the noise floor, weigh nothing. `moves` counts how often those, or the
-    linearization, have changed since the pieces did.
+    linearization, have changed since the pieces did. Shifts that are `strays` have a wide prior of their own: or one
+    optode that is far out would cost as much as if all were, and pieces beside it would be the cheaper story.
     """
 
     weighting: Weighting
@@ -75,7 +78,8 @@ class Noise:
     variance: Variance
     outlying: np.ndarray
     dark: np.ndarray
-    moves: int = 0
+    moves: int
+    strays: np.ndarray
 
     @classmethod
     def of(
@@ -89,7 +93,9 @@ class Noise:
     ) -> "Noise":
         dark = linear.scan.errors.dark(variance)
         weights = _weights(linear, variance, signal) * ~(outlying | dark)
-        return cls(Weighting(linear, weights, scales > 0, signal), scales, 1.0, variance, outlying, dark, moves)
+        strays = far_out(linear.place.shifts).ravel()
+        weighting = Weighting(linear, weights, _live(scales, strays), signal)
+        return cls(weighting, scales, 1.0, variance, outlying, dark, moves, strays)
 
     @property
     def linear(self) -> Linear:
@@ -102,18 +108,32 @@ class Noise:
 
     def scaled(self, scales: np.ndarray) -> "Noise":
         """Columns are weighted anew if a group returns, or if half of them have left."""
-        weighting, live = self.weighting, scales > 0
+        weighting, live = self.weighting, _live(scales, self.strays)
         if (live & ~weighting.live).any() or 2 * live[self.linear.owners].sum() < weighting.columns.sum():
             weighting = replace(weighting, live=live)
         return replace(self, weighting=weighting, scales=scales)
 
     def about(self, linear: Linear, scales: np.ndarray) -> "Noise":
         """The same weights of the same values, with other nuisances: so the two can be compared."""
-        return replace(self, weighting=replace(self.weighting, linear=linear, live=scales > 0), scales=scales)
+        strays = self.strays & linear.wanted[_POSITION]
+        weighting = replace(self.weighting, linear=linear, live=_live(scales, strays))
+        return replace(self, weighting=weighting, scales=scales, strays=strays)
 
     def revived(self) -> np.ndarray:
         """The scales, with the groups that have left at their usual ones."""
         return np.where(self.scales > 0, self.scales, priors(self.linear.scan)[0] * self.linear.wanted)
+
+    def recalled(self, split: Split, least: float) -> "Noise":
+        """With each group that has left, if by Rao's score test it would gain the `least`. A step of Fisher's scoring
+        gives its scale."""
+        linear, scales, most = self.linear, self.scales.copy(), priors(self.linear.scan)[1]
+        for group in np.unique(linear.owners[scales[linear.owners] == 0]):
+            columns = self.weighting.design.weighted(linear.of_group(group))
+            slopes, curvature = split.errors @ columns, self.marginal.curvature(columns)
+            excess, information = slopes @ slopes - curvature.trace(), np.sum(curvature**2)
+            if excess > np.sqrt(2 * information * (_CALLED + least)):
+                scales[group] = min(self.size * np.sqrt(excess / information), most[group])
+        return self if np.array_equal(scales, self.scales) else self.scaled(scales)
 
     @cached_property
     def marginal(self) -> Marginal:
@@ -170,6 +190,7 @@ class Noise:
         own = -2 * np.log(self.weighting.design.weights / self.size).sum() + self.marginal.log_determinant
         pooled = self.linear.scan.errors.pooled(self.weights, self.linear.scan.shape_only)
         odds = _LOCAL * np.count_nonzero(self.scales[FIELD]) * self.linear.scan.referenced
+        odds += 2 * np.log(self.strays.size) * self.strays.sum()
         return float(own + pooled + odds + np.log1p(2 * _SCALES**2 * self.determined[self.free]).sum())
 
     def tuned(self, split: Split, variance: Variance, signal: np.ndarray, errors: np.ndarray) -> "Noise":
@@ -180,25 +201,34 @@ class Noise:
         scales, old = np.where(self.free, best, self.scales), self.weighting.weights
         weights = _weights(self.linear, variance, signal, errors) * (old > 0)
         change = np.log(old[old > 0] / weights[old > 0]) if old.any() else np.zeros(1)
+        shifts = self.coefficients(split)[self.linear.owners == _POSITION]
+        new = replace(self, variance=variance, strays=far_out(shifts) if shifts.size else self.strays)
         if 2 * change.std() < _REWEIGHTED and np.ptp(change) < 1:
-            return replace(self, size=float(np.exp(change.mean())), variance=variance).scaled(scales)
-        weighting = Weighting(self.linear, weights, scales > 0, signal)
-        return replace(self, weighting=weighting, scales=scales, size=1.0, variance=variance)
+            return replace(new, size=float(np.exp(change.mean()))).scaled(scales)
+        weighting = Weighting(self.linear, weights, _live(scales, new.strays), signal)
+        return replace(new, weighting=weighting, scales=scales, size=1.0)
 
     @cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:
         planes, size = self.weighting.design.normal.shape[:2]
         parts = np.arange(planes)[:, None] % 2
         gains = np.where(np.arange(size) < size - 1, EACH[parts], COMMON[parts])
-        return self.linear.owners[self.weighting.columns], gains
+        shared = self.linear.owners[self.weighting.columns]
+        if (shifts := np.flatnonzero(shared == _POSITION)).size:
+            shared[shifts[self.strays]] = len(GROUPS)
+        return shared, gains
 
     @cached_property
     def _widths(self) -> list[np.ndarray]:
-        return [self.scales[groups] / self.size for groups in self._groups]
+        return [np.r_[self.scales, _STRAY][groups] / self.size for groups in self._groups]
 
     def _summed(self, shared: np.ndarray, gains: np.ndarray) -> np.ndarray:
         groups, values = (np.r_[both[0], both[1].ravel()] for both in (self._groups, (shared, gains)))
-        return np.bincount(groups, values, len(GROUPS))
+        return np.bincount(groups, values, len(GROUPS))[: len(GROUPS)]
+
+
+def _live(scales: np.ndarray, strays: np.ndarray) -> np.ndarray:
+    return np.asarray((scales > 0) | (strays.any() & (np.arange(len(scales)) == _POSITION)))
 
 
 def _weights(linear: Linear, variance: Variance, signal: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
