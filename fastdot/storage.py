@@ -72,8 +72,8 @@ def _checkpoint_3(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checkpoint_4(fields: dict[str, Any]) -> dict[str, Any]:
-    """No fit was a sketch, and no optode had a prior of its own."""
-    return fields | {"sketch": False, "strays": np.zeros(np.size(fields.get("place_shifts", ())), bool)}
+    """No optode had a prior of its own."""
+    return fields | {"strays": np.zeros(np.size(fields.get("place_shifts", ())), bool)}
 
 
 # For each kind and old version, what makes its fields those of the next version.

@@ -96,7 +96,7 @@ def _attempt(scan: Scan, data: Measurements, unknowns: int, logs: np.ndarray) ->
     scales[INDEX["near pairs"]] = 0  # their trend is much like the bulk's own
     fit = bulk_fit(scan, place, Shape.none(scan.medium.grid.ndim), scales, walk)
     if converged := distance(fit, field=False) <= NEAR and fit.misfit <= _POOR:
-        fit = settled(completed(fit, scales, scales > 0), walk, _CONVERGED)
+        fit = settled(completed(fit, scales), walk, _CONVERGED)
         converged = distance(fit, field=False) <= _CONVERGED
     uncertainty = np.sqrt(Fit((fit,)).bulk_covariances[0].diagonal())
     trouble = _trouble(fit, converged, uncertainty) if unknowns else None

@@ -61,7 +61,7 @@ def write(
 ) -> None:
     """With the `costs` that were reported, once there are any."""
     common = {name: getattr(progress, name) for name in _PROGRESS}
-    common |= {"radius": progress.fit.radius, "sketch": progress.fit.sketch, "wavelengths": len(files)}
+    common |= {"radius": progress.fit.radius, "wavelengths": len(files)}
     for k, file in enumerate(files):
         fit, ledger = progress.fit.scans[k], ladders[k].ledger
         spent = costs[k] if costs else ledger.cost(fit.models.order)
@@ -112,7 +112,7 @@ def _fields(fit: ScanFit) -> Fields:
 
 def _progress(climb: Climb, stored: Sequence[Fields]) -> Progress:
     first, rungs = stored[0], tuple(Rung(*(fields[name] for name in Rung._fields)) for fields in stored)
-    fit = Fit(tuple(map(_fit, climb.ladders, rungs, stored)), first["radius"], first["sketch"])
+    fit = Fit(tuple(map(_fit, climb.ladders, rungs, stored)), first["radius"])
     spreads = tuple(fields["spread"] for fields in stored if fields["spread"] is not None)
     return Progress(fit, rungs, spreads=spreads, **{name: first[name] for name in _PROGRESS})
 

@@ -23,9 +23,9 @@ from fastdot.inversion.result import Result
 from fastdot.inversion.scale.bridge import SKELETONS, planned
 from fastdot.inversion.scale.climb import Climb, Progress
 from fastdot.inversion.scale.ladder import Ladder
+from fastdot.inversion.search.choice import rested
 from fastdot.inversion.search.descent import Walk, current
 from fastdot.inversion.search.fit import ScanFit
-from fastdot.inversion.search.loop import rested
 from fastdot.inversion.search.moves import held, relinearized
 from fastdot.solvers.threads import serial_blas
 

@@ -13,6 +13,7 @@ import numpy as np
 from fastdot.inversion.scale.bridge import SKELETONS, TRUSTED
 from fastdot.inversion.scale.ladder import Ladder, Rung
 from fastdot.inversion.search import loop
+from fastdot.inversion.search.choice import rested
 from fastdot.inversion.search.descent import Walk, converged, current, reliable
 from fastdot.inversion.search.fit import Fit, ScanFit
 from fastdot.inversion.search.linear import Place
@@ -116,7 +117,7 @@ class Climb:
         for ladder, rung, each, away in zip(self.ladders, progress.rungs, fit.scans, moved, strict=True):
             fine = ladder.fine(rung, each)
             rungs.append(rung._replace(defect=fine and fine.estimated(each, progress.bridges, moved=away)))
-        fit = loop.rested(fit.of(map(on_other_data, fit.scans, self._scans(rungs))), walk)
+        fit = rested(fit.of(map(on_other_data, fit.scans, self._scans(rungs))), walk)
         return replace(progress, fit=fit, rungs=tuple(rungs), bridges=progress.bridges + 1)
 
     def _content(self, fit: Fit, level: int = 0) -> bool:
@@ -147,7 +148,7 @@ class Climb:
         if progress.restarted is not None or self._content(fit := progress.fit):
             return None
         fresh = replace(fit.at(each.shape.emptied() for each in fit.scans), radius=1.0)
-        fresh = loop.rested(fresh, walk)
+        fresh = rested(fresh, walk)
         for _ in range(ROUNDS):
             if not (better := loop.next_round(fresh, walk, grow=self._may_grow(replace(progress, fit=fresh)))):
                 break
@@ -173,7 +174,7 @@ class Climb:
         fit = Fit(tuple(map(_carried, progress.fit.scans, self._scans(rungs))), progress.fit.radius / 4)
         progress = replace(progress, fit=fit, rungs=rungs, rounds=0, restarted=bool(progress.restarted))
         walk = replace(self.walk(progress.round, progress.level), rng=walk.rng)
-        return self.bridged(progress, walk) or replace(progress, fit=loop.rested(fit, walk))
+        return self.bridged(progress, walk) or replace(progress, fit=rested(fit, walk))
 
     def _rungs(self, level: int, *, plain: bool) -> tuple[Rung, ...]:
         return (Rung(level, plain),) * len(self.ladders)
@@ -185,7 +186,7 @@ class Climb:
 def _homed(fit: ScanFit) -> ScanFit:
     """Back at the first guess if that has proved right, since its values on the fine grid are known."""
     away = any(map(np.any, fit.linear.place)) and not any(map(np.any, fit.estimate))
-    return relinearized(fit, field=True, near=0) if away else fit
+    return relinearized(fit, 0, field=True, near=0) if away else fit
 
 
 def _of_the_pieces(defect: np.ndarray | None) -> np.ndarray | None:

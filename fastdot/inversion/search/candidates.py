@@ -1,7 +1,7 @@
 """Other fits to try. Each comes with its promise: what it would gain to first order, once the parameters that are there
 already and the nuisances have done what they can."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdot.inversion.search.balls import Balls, Choice
-from fastdot.inversion.search.descent import Walk, converged, current, tuned
-from fastdot.inversion.search.fit import HALVED, Fit, ScanFit
+from fastdot.inversion.search.descent import Walk, converged, current
+from fastdot.inversion.search.fit import NOT_NOISE, Fit, ScanFit
 from fastdot.inversion.search.groups import FIELD
 from fastdot.unknowns import proposals
 from fastdot.unknowns.functions import level
@@ -27,66 +27,68 @@ _FUNCTIONS = 64  # beyond, steps grow slow, and no shape that light can resolve 
 
 
 class Candidate(NamedTuple):
-    """From its `start` it must gain so many `margins` over the fit. A simpler one may lose some."""
+    """From its `start` it must gain this `lead` over the fit. A simpler one may lose a little."""
 
     name: str
     promise: float
-    margins: float
+    lead: float
     start: Callable[[], Fit]
 
 
-def ranked(fit: Fit, walk: Walk, grow: bool) -> list[Candidate]:
+def ranked(fit: Fit, walk: Walk, grow: bool) -> Iterator[Candidate]:
     offers = list(_further(fit))
     promise = min([_SIMPLER * fit.margin, *(one.promise for one in offers)])  # a fit is judged once it is at rest
     offers += [*_without_blanks(fit), *simpler(fit, promise)]
-    if grow and "shape" in fit.scan.unknown and len(fit.shape.functions) < _FUNCTIONS:
-        stiff = fit.each(_stiffer)
-        richer = [*_new_ball(stiff, walk), *_new_bumps(stiff), *_scattering(stiff), *_apart(fit)]
-        offers += [one for one in richer if one.promise > fit.lead(one.margins) / 4 - fit.margin * (not fit.sketch)]
+    yield from _by_promise([*offers, *(richer(fit, walk) if grow else ())])
+
+
+def richer(fit: Fit, walk: Walk) -> list[Candidate]:
+    if len(fit.shape.functions) >= _FUNCTIONS:
+        return []
+    stiff = fit.each(_stiffer)
+    offers = [*new_ball(stiff, walk), *_new_bumps(stiff), *_scattering(stiff), *_apart(fit)]
+    return _by_promise([one for one in offers if one.promise + fit.margin > one.lead / 4])
+
+
+def _by_promise(offers: list[Candidate]) -> list[Candidate]:
     return sorted(offers, key=lambda one: -one.promise)
 
 
 def is_faint(fit: Fit) -> bool:
-    """Whether a piece differs from the background by no more than heterogeneous tissue does."""
-    return bool(np.all([each.point.level_set.within(each.shape, _FAINT) for each in fit.scans], axis=0).any())
+    """Whether more than noise is left beside a piece whose contrast heterogeneous tissue could have."""
+    faint = np.all([each.point.level_set.within(each.shape, _FAINT) for each in fit.scans], axis=0)
+    return bool(faint.any() and fit.structure > NOT_NOISE * fit.count)
 
 
-def _at(fit: Fit, shapes: list[Shape]) -> Fit:
+def _at(fit: Fit, shapes: Sequence[Shape]) -> Fit:
     return replace(fit.at(shapes), radius=1.0)
 
 
 def _further(fit: Fit) -> Iterator[Candidate]:
     """The same shape, after more steps."""
-    margins = (fit.precision + fit.model_error / 4) / fit.margin
-    if not fit.empty and (promise := fit.gradient @ np.linalg.solve(fit.damped, fit.gradient)) > fit.lead(margins):
-        yield Candidate("more steps", promise, margins, lambda: fit)
+    lead = (fit.precision + fit.model_error / 4) * fit.lead / fit.margin
+    if not fit.empty and (promise := fit.gradient @ np.linalg.solve(fit.damped, fit.gradient)) > lead:
+        yield Candidate("more steps", promise, lead, lambda: fit)
 
 
 def simpler(fit: Fit, promise: float) -> Iterator[Candidate]:
     """Without a part, with two pieces as one, or with the background's D in the pieces."""
+
+    def without(shapes: Sequence[Shape]) -> Fit:
+        """Pieces that came together were not weighed against the nuisances one by one."""
+        return _at(fit, shapes).each(ScanFit.recalled) if len(fit.shape.mua) > 1 else _at(fit, shapes)
+
     if not len(fit.shape.mua):
         return
-    for shapes in _fewer_parts(fit):
-        yield Candidate("fewer parts", promise, -0.5, partial(_at, fit, shapes))
+    for shapes in zip(*(proposals.simpler(e.point.level_set, e.point.placed) for e in fit.scans), strict=True):
+        yield Candidate("fewer parts", promise, -fit.margin / 2, partial(without, shapes))
     if fit.scan.chooses and fit.shape.musp is not None:
-        shapes = [replace(each.shape, musp=None) for each in fit.scans]
-        yield Candidate("no scattering", promise, 0.0, partial(_at, fit, shapes))
-
-
-def in_place_of_parts(fit: Fit) -> Iterator[Candidate]:
-    """The nuisances that would do a part's work. This is the test that a new piece must pass, taken after the fact."""
-
-    def start(shapes: list[Shape]) -> Fit:
-        return tuned(_at(fit, shapes).each(ScanFit.recalled), fit.score + fit.margin)
-
-    none = [[each.shape.emptied() for each in fit.scans]] * (len(fit.shape.mua) > 1)
-    for shapes in [*none, *_fewer_parts(fit)]:
-        margins = 1 - fit.model_error / fit.margin * (not len(shapes[0].mua))  # as the simpler fit would ask
-        yield Candidate("nuisances for a part", np.inf, -margins, partial(start, shapes))
-
-
-def _fewer_parts(fit: Fit) -> Iterator[list[Shape]]:
-    return map(list, zip(*(proposals.simpler(e.point.level_set, e.point.placed) for e in fit.scans), strict=True))
+        yield Candidate(
+            "no scattering",
+            promise,
+            -fit.margin / 4,
+            partial(_at, fit, [replace(e.shape, musp=None) for e in fit.scans]),
+        )
 
 
 def _without_blanks(fit: Fit) -> Iterator[Candidate]:
@@ -109,7 +111,7 @@ def _stiffer(fit: ScanFit) -> ScanFit:
     return fit.under(fit.noise.scaled(scales)) if fit.noise.scales[FIELD].any() else fit
 
 
-def _new_ball(fit: Fit, walk: Walk) -> Iterator[Candidate]:
+def new_ball(fit: Fit, walk: Walk) -> Iterator[Candidate]:
     """The best one, however little it promises. A first one may settle in the gap between two pieces, with the
     opposite contrast: so if two promise far more, they take its place once they prove as much."""
     balls, kinds = Balls.of(fit), [1] * (fit.shape.musp is None) + [2] * ("scattering" in fit.scan.unknown)
@@ -125,13 +127,12 @@ def _new_ball(fit: Fit, walk: Walk) -> Iterator[Candidate]:
         if (two := best(2)).promise - one.promise < fit.margin + max(fit.structure - one.promise, 0) / 3:
             return first
         first = converged(first, walk)
-        rival = first.score - replace(first, sketch=True).lead(1.0)
+        rival = first.score - max(first.margin, first.far_less)
         both = converged(_with_balls(fit, two), walk.unless(is_faint), rival)
         return both if both.score < rival and not is_faint(both) else first.each(current)
 
     if np.isfinite((one := best(1)).promise):
-        halving = HALVED * fit.count / fit.lead(1.0) * (fit.sketch and not fit.empty)  # or it may stand for a field
-        yield Candidate("a ball", one.promise, max(halving, 1.0), start)
+        yield Candidate("a ball", one.promise, fit.lead, start)
 
 
 def _with_balls(fit: Fit, choice: Choice) -> Fit:
@@ -188,9 +189,9 @@ def _new_bumps(fit: Fit) -> Iterator[Candidate]:
             break
         picks, promises, column = [*picks, best], [*promises, gains[best]], hessian[best] / hessian[best, best]
         gradient, hessian = gradient - column * gradient[best], hessian - np.outer(column, hessian[best])
-    if sum(promises) > fit.lead(1.0):
+    if sum(promises) > fit.lead:
         shapes = [each.shape.plus(functions[picks], owners[picks]) for each in fit.scans]
-        yield Candidate("bumps", sum(promises), 1.0, partial(_at, fit, shapes))
+        yield Candidate("bumps", sum(promises), fit.lead, partial(_at, fit, shapes))
 
 
 def _scattering(fit: Fit) -> Iterator[Candidate]:
@@ -199,7 +200,9 @@ def _scattering(fit: Fit) -> Iterator[Candidate]:
         points = [e.point.freed(e.point.level_set, e.point.level_set.scattering(e.point.placed)) for e in fit.scans]
         freed = fit.of(ScanFit(each.noise, point) for each, point in zip(fit.scans, points, strict=True))
         if (promise := freed.promise - fit.promise + fit.score - freed.score) > 0:
-            yield Candidate("scattering", promise, 0.5, partial(_at, fit, [point.placed.shape for point in points]))
+            yield Candidate(
+                "scattering", promise, fit.lead / 2, partial(_at, fit, [point.placed.shape for point in points])
+            )
 
 
 def _apart(fit: Fit) -> Iterator[Candidate]:
@@ -207,4 +210,4 @@ def _apart(fit: Fit) -> Iterator[Candidate]:
     if fit.scan.mua_inside is None and not fit.empty:
         shapes = [proposals.apart(each.point.level_set, each.point.placed) for each in fit.scans]
         if len(shapes[0].mua) > len(fit.shape.mua):
-            yield Candidate("parts apart", 0.0, 1.0, partial(_at, fit, shapes))
+            yield Candidate("parts apart", 0.0, fit.lead, partial(_at, fit, shapes))

@@ -26,9 +26,7 @@ _SECOND_ORDER = 0.1  # of a value: what the first order misses of a step of leng
 _MODEL_ERROR = 0.003  # of the pieces' signal: what no grid gets right, and so no detail should chase
 _DETAIL = 0.01  # of the cost: but what gains more is no detail
 _PRECISION = 5e-4  # of the cost, among many values
-# A sketch grows while it halves the variance, or gains so many times what neighbouring optodes share. This only saves
-# time: what it refuses is tried again with every nuisance, and what it takes is checked then.
-HALVED, _SHARED = np.log(2), 0.7
+_FAR_LESS = 0.7  # of what is not noise
 _PATIENT, _DAMPING = 0.01, 0.02  # of what is not noise: a gain that is worth more steps, and one of length 1
 
 
@@ -164,12 +162,11 @@ class Fit:
     """The scans' fits, which share their functions, as one point of TREGS.
 
     The parameters are the functions', and then each scan's own μa and μs′ of the pieces. `radius` is the trust
-    region's. A `sketch` lacks the nuisances that have many columns.
+    region's.
     """
 
     scans: tuple[ScanFit, ...]
     radius: float = 1.0
-    sketch: bool = False
 
     def __str__(self) -> str:
         misfits = ", ".join(f"{each.misfit:.4g}" for each in self.scans)
@@ -295,17 +292,21 @@ class Fit:
 
     @cached_property
     def margin(self) -> float:
-        """What a richer shape must gain. Heterogeneous tissue shows the same patches at every wavelength."""
+        """Of the evidence, that settles a choice. Heterogeneous tissue shows the same patches at every wavelength."""
         copies = max(sum(bool(each.noise.scales[FIELD].any()) for each in self.scans), 1)
         return MARGIN * copies + self.model_error
 
-    def lead(self, margins: float) -> float:
-        """What another fit must gain, for so many margins. A richer one must gain more of a sketch; and where the
-        noise level is reached with no flexible nuisance, more than the grid's error in the pieces could give."""
+    @cached_property
+    def lead(self) -> float:
+        """What a richer shape must gain: the margin or, once the noise level is reached with no flexible nuisance,
+        a share of what the grid's error in the pieces could give."""
         reached = all(each.at_noise_level and not each.noise.scales[FLEXIBLE].any() for each in self.scans)
-        detail = reached * sum(each.model_error for each in self.scans) / 4
-        detail += self.sketch * min(HALVED * self.count, _SHARED * self.structure)
-        return margins * max(self.margin, detail * (margins > 0))
+        return max(self.margin, reached * sum(each.model_error for each in self.scans) / 4)
+
+    @property
+    def far_less(self) -> float:
+        """A gain that leaves far less: most of what is not noise, or half of the variance."""
+        return min(_FAR_LESS * self.structure, np.log(2) * self.count)
 
     @property
     def resolution(self) -> float:

@@ -41,7 +41,8 @@ INDEX = {group.name: index for index, group in enumerate(GROUPS)}
 BULK = np.array([INDEX["mua"], INDEX["musp"]])
 LAYERS, FIELD = BULK + 1, BULK[:, None] + 2 + np.arange(BANDS)
 EACH, COMMON = (np.array([INDEX[f"{whose}gain"], INDEX[f"{whose}phase"]]) for whose in ("", "common "))
-FLEXIBLE = np.r_[FIELD.ravel(), INDEX["position"], INDEX["spot"]]  # with columns enough to stand in for a piece
+OF_OPTODES = [INDEX["position"], INDEX["spot"]]
+FLEXIBLE = np.r_[FIELD.ravel(), OF_OPTODES]  # with columns enough to stand in for a piece
 
 _DRIFT = 10.0  # since a reference: so wide that any drift of an optode leaves the image as it was
 _IMAGE = 8.0  # times the room, for a field that has no pieces beside it and is the image itself

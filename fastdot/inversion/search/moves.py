@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastdot.inversion.comparison import squared_norm
 from fastdot.inversion.search.descent import Walk, extended, reliable, tuned
-from fastdot.inversion.search.fit import Fit, ScanFit
-from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD, FLEXIBLE, INDEX, priors
+from fastdot.inversion.search.fit import NOT_NOISE, Fit, ScanFit
+from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD, INDEX, OF_OPTODES, priors
 from fastdot.inversion.search.linear import Instrument, Linear, Place, models_at
 from fastdot.inversion.search.models import Point
 from fastdot.inversion.search.noise import Noise
@@ -22,15 +23,14 @@ _STALE = 0.02  # of the pieces' signal
 _FLICKER = 0.02  # of the values may lie so near the noise floor that they come and go
 
 
-def first_fit(scan: Scan, place: Place, shape: Shape, walk: Walk, *, sketch: bool) -> ScanFit:
-    """The costly columns wait until the bulk is near. The flexible groups wait until the data call for them, and a
-    `sketch` has no columns for those."""
+def first_fit(scan: Scan, place: Place, shape: Shape, walk: Walk) -> ScanFit:
+    """With all the columns. The costly ones wait until the bulk is near, and the optodes' until they are called for."""
     scales = priors(scan)[0]
-    wanted, scales[FLEXIBLE] = scales > 0, 0
-    wanted[FLEXIBLE] &= not sketch
     if scales[BULK].any():
-        return completed(bulk_fit(scan, place, shape, scales, walk), scales, wanted)
-    return fit_at(scan, place, shape, scales, Variance() if scan.shape_only else scan.errors.wary, wanted=wanted)
+        fit = completed(bulk_fit(scan, place, shape, scales, walk), scales)
+    else:
+        fit = fit_at(scan, place, shape, scales, Variance() if scan.shape_only else scan.errors.wary)
+    return fit.under(fit.noise.scaled(fit.noise.scales * ~np.isin(np.arange(len(scales)), OF_OPTODES)))
 
 
 def bulk_fit(scan: Scan, place: Place, shape: Shape, scales: np.ndarray, walk: Walk) -> ScanFit:
@@ -39,11 +39,11 @@ def bulk_fit(scan: Scan, place: Place, shape: Shape, scales: np.ndarray, walk: W
     return settled(fit_at(scan, place, shape, scales * few, scan.errors.wary, exact=False), walk, NEAR)
 
 
-def completed(fit: ScanFit, scales: np.ndarray, wanted: np.ndarray) -> ScanFit:
+def completed(fit: ScanFit, scales: np.ndarray) -> ScanFit:
     """With the grid's error taken off, and with the other groups that have these scales. They may explain what
     seemed to be outliers."""
     scan, place, noise = fit.scan, fit.linear.place, fit.noise
-    linear = Linear(scan, place, fit.shape, wanted, fit.models, Instrument(scan, place))
+    linear = Linear(scan, place, fit.shape, scales > 0, fit.models, Instrument(scan, place))
     scales = np.where(noise.scales > 0, noise.scales, scales)
     return fit.under(Noise.of(linear, scales, noise.variance, abs(fit.point.signal), np.zeros_like(noise.outlying), 0))
 
@@ -70,7 +70,7 @@ def updated(fit: ScanFit, *, field: bool, near: float = NEAR) -> ScanFit:
     return (
         fit
         if same and flickering.sum() <= _FLICKER * known.used.sum()
-        else _screened(fit, fit.linear, fit.point, noise.moves + 1, fit.outlying)
+        else _screened(fit, fit.linear, fit.point, noise.moves + 1)
     )
 
 
@@ -83,14 +83,10 @@ def fit_at(
     basis: dict[str, np.ndarray] | None = None,
     *,
     exact: bool = True,
-    wanted: np.ndarray | None = None,
 ) -> ScanFit:
     """With columns for the groups that have a scale, and no outlier. Unless `exact`, the grid's error is left in."""
     models, instrument = models_at(scan, place, basis), Instrument(scan, place) if exact else None
-    linear, point = (
-        Linear(scan, place, shape, scales > 0 if wanted is None else wanted, models, instrument),
-        models.at(shape),
-    )
+    linear, point = Linear(scan, place, shape, scales > 0, models, instrument), models.at(shape)
     return ScanFit(Noise.of(linear, scales, variance, abs(point.signal), np.zeros(scan.probe.shape, bool), 0), point)
 
 
@@ -99,13 +95,8 @@ def distance(fit: ScanFit, *, field: bool) -> float:
     return _step(fit, field).length(fit.scan)
 
 
-def relinearized(fit: ScanFit, moves: int = 0, *, field: bool = False, near: float = NEAR) -> ScanFit:
-    """After a move towards the estimate, and with the pieces as they are now. If they alone have changed, and
-    leave nothing for a field, its costly columns are not formed again."""
-    return _screened(fit, *_moved(fit, moves, field=field, near=near), moves, fit.outlying)
-
-
-def _moved(fit: ScanFit, moves: int, *, field: bool, near: float) -> tuple[Linear, Point]:
+def relinearized(fit: ScanFit, moves: int, *, field: bool, near: float = NEAR) -> ScanFit:
+    """After a move towards the estimate, and with the pieces as they are now."""
     scan, old, step, point = fit.scan, fit.linear, _step(fit, field), fit.point
     place, models = old.place, old.models
     if (length := step.length(scan)) > near:
@@ -115,29 +106,20 @@ def _moved(fit: ScanFit, moves: int, *, field: bool, near: float) -> tuple[Linea
         models = models_at(scan, place, models.basis(elsewhere=True))
         point = models.at(fit.shape)
     instrument = old.instrument and _instrument(old.instrument, place)
-    wanted = old.wanted.copy()
-    wanted[FIELD] &= place is not old.place or fit.noise.scales[FIELD].any()
-    return Linear(scan, place, fit.shape, wanted, models, instrument), point
-
-
-def is_stale(fit: ScanFit) -> bool:
-    """A step in the background changes the pieces' signal by about its length, and the columns hold the anchor's."""
-    if not (length := _step(fit, True)._replace(shifts=0 * fit.estimate.shifts).length(fit.scan)):
-        return False
-    signal, held = (fit.noise.weights * point.signal for point in (fit.point, fit.models.at(fit.linear.anchor)))
-    return bool(length * np.linalg.norm(signal - held) > _STALE * max(np.linalg.norm(signal), np.linalg.norm(held)))
+    return _screened(fit, Linear(scan, place, fit.shape, old.wanted, models, instrument), point, moves)
 
 
 def reanchored(fit: ScanFit) -> ScanFit:
-    return relinearized(fit, near=_STALE)
-
-
-def with_every_group(fit: ScanFit) -> ScanFit:
-    """At the bulk's estimate. The columns are the background's own, so that they can do any piece's work, and may
-    explain what seemed to be outliers."""
-    linear, point = _moved(fit, 0, field=False, near=_STALE)
-    linear = replace(linear, anchor=fit.shape.emptied(), wanted=priors(fit.scan)[0] > 0)
-    return _screened(fit, linear, point, 0, np.zeros_like(fit.noise.outlying))
+    """With the columns formed anew, if they hold other pieces' signal and that matters. A step in the background
+    changes the signal by about its length. New pieces begin the count of moves anew."""
+    anchor, length = fit.linear.anchor, _step(fit, True)._replace(shifts=0 * fit.estimate.shifts).length(fit.scan)
+    moves = (fit.noise.moves + 1) * (len(anchor.mua) == len(fit.shape.mua))
+    if not length or _reach(moves) <= NEAR:
+        return fit
+    signal, held = (fit.noise.weights * point.signal for point in (fit.point, fit.models.at(anchor)))
+    error, size = length**2 * squared_norm(signal - held), max(squared_norm(signal), squared_norm(held))
+    stale = error > max(_STALE**2 * size, NOT_NOISE * fit.structure)
+    return relinearized(fit, moves, field=False, near=_STALE) if stale else fit
 
 
 def anchored(fit: ScanFit) -> ScanFit:
@@ -165,10 +147,10 @@ def held(fit: ScanFit, rng: np.random.Generator, precision: float) -> ScanFit:
     return extended(fit, rng, precision) if models.order and fit.point.change.sites.size else fit
 
 
-def _screened(fit: ScanFit, linear: Linear, point: Point, moves: int, outlying: np.ndarray) -> ScanFit:
+def _screened(fit: ScanFit, linear: Linear, point: Point, moves: int) -> ScanFit:
     noise, scales = fit.noise, fit.noise.scales.copy()
     scales[EACH] = noise.revived()[EACH]
-    return ScanFit(Noise.of(linear, scales, noise.variance, abs(point.signal), outlying, moves), point)
+    return ScanFit(Noise.of(linear, scales, noise.variance, abs(point.signal), fit.outlying, moves), point)
 
 
 def _reach(moves: int) -> float:

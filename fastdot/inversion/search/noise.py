@@ -70,6 +70,7 @@ class Noise:
     Values that are `outlying`, or `dark` under the noise floor, weigh nothing. `moves` counts how often those, or the
     linearization, have changed since the pieces did. Shifts that are `strays` have a wide prior of their own: or one
     optode that is far out would cost as much as if all were, and pieces beside it would be the cheaper story.
+    Scales that are `held` are not tuned.
     """
 
     weighting: Weighting
@@ -80,6 +81,7 @@ class Noise:
     dark: np.ndarray
     moves: int
     strays: np.ndarray
+    held: bool = False
 
     @classmethod
     def of(
@@ -127,7 +129,7 @@ class Noise:
         """With each group that has left, if by Rao's score test it would gain the `least`. A step of Fisher's scoring
         gives its scale."""
         linear, scales, most = self.linear, self.scales.copy(), priors(self.linear.scan)[1]
-        for group in np.unique(linear.owners[scales[linear.owners] == 0]):
+        for group in () if self.held else np.unique(linear.owners[scales[linear.owners] == 0]):
             columns = self.weighting.design.weighted(linear.of_group(group))
             slopes, curvature = split.errors @ columns, self.marginal.curvature(columns)
             excess, information = slopes @ slopes - curvature.trace(), np.sum(curvature**2)
@@ -182,7 +184,7 @@ class Noise:
     @cached_property
     def free(self) -> np.ndarray:
         """The groups whose scales come from the data."""
-        return np.asarray((priors(self.linear.scan)[1] > 0) & (self.scales > 0))
+        return np.asarray((priors(self.linear.scan)[1] > 0) & (self.scales > 0) & (not self.held))
 
     @cached_property
     def price(self) -> float:
