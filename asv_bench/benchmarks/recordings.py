@@ -10,6 +10,7 @@ import numpy as np
 
 import fastdot as fd
 
+from .anatomy import point_sources, pyamg_on_tissue, spread
 from .common import DATA, SMOKE, _Board, peer, public, seconds, seeds, sized
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))  # the recordings are made as the tests make theirs
@@ -147,3 +148,46 @@ class AgainstMcx(_Board):
         cfg |= {"srcpos": ((point - head.grid.origin) / 2).tolist(), "srcdir": inward.tolist(), "issrcfrom0": 1}
         cfg |= {"prop": [[0, 0, 1, 1], *([*values, 0, 1] for values in self.tissues.values())], "issavedet": 0}
         return mcx.run(cfg | {"tstart": 0, "tend": 5e-9, "tstep": 5e-9})["flux"][..., 0].astype(float)
+
+
+class CapOnColin:
+    """The sensitivity of 1212 channels of 258 optodes on Colin27 at 1 mm, onto 25,000 places on the cortex."""
+
+    number, repeat, rounds, warmup_time, timeout = 1, 1, 1, 0, 1200
+
+    def setup(self):
+        from scipy import ndimage, sparse
+        from scipy.spatial import KDTree
+
+        if not SMOKE and not public("anatomy/colin27.nii.gz"):
+            raise NotImplementedError("anatomy/colin27.nii.gz is missing: set FASTDOT_DATA")
+        head = fd.Head.ellipsoid(8) if SMOKE else tapping.colin(DATA, 1)
+        self.medium, grid, rng = head.medium(), head.grid, np.random.default_rng(0)
+        tissue = ndimage.binary_fill_holes(self.medium.inside)
+        skin = grid.positions(np.flatnonzero(tissue & ~ndimage.binary_erosion(tissue)))
+        optodes = spread(skin[skin[:, 2] > head.landmarks["Nz"][2] + 25], sized(258, 8))
+        self.probe = fd.Probe(*np.split(rng.permutation(optodes), 2), 0)
+        self.pairs = self.probe.distances <= np.sort(self.probe.distances, axis=None)[sized(1211, 3)]
+        grey = np.flatnonzero(head.labels == next(label for label, name in head.tissues.items() if name == "grey"))
+        places = grid.positions(grey)
+        vertices = KDTree(places[rng.choice(len(grey), sized(25_000, 50))])
+        self.onto = sparse.csr_array((np.ones(len(grey)), (grey, vertices.query(places)[1])), (grid.size, vertices.n))
+
+    def time_matrix(self):
+        return fd.sensitivity(self.medium, self.probe, pairs=self.pairs).matrix(self.onto)
+
+    def peakmem_matrix(self):
+        self.time_matrix()
+
+    def track_in_pyamg_solves(self):
+        ours = seconds(self.time_matrix, repeat=2)
+        return ours / pyamg_on_tissue(fd.assemble(self.medium, 0), point_sources(self.medium, self.probe.sources[:2]))
+
+    def track_worst_path(self):
+        """In the cortex, against whole fields: of the channels of six sources, and of the six shortest."""
+        some = self.pairs & (self.probe.distances <= np.sort(self.probe.distances[self.pairs])[sized(5, 0)])
+        some[:, :6] = self.pairs[:, :6]
+        whole = fd.sensitivity(self.medium, self.probe, pairs=some) @ self.onto.sum(axis=1)
+        return abs(self.time_matrix().sum(axis=1)[some[self.pairs]] / whole.real - 1).max()
+
+    track_in_pyamg_solves.unit, track_worst_path.unit = "PyAMG solves", "relative error"

@@ -1,104 +1,120 @@
-"""The Jacobian as a sparse matrix, formed only where a pair's light goes.
+"""The Jacobian as a sparse matrix, row by row from the pairs' fields."""
 
-The tissue is cut into bricks. By Cauchy–Schwarz, the largest energies of a pair's two fields in a brick bound its
-entries there, so a brick that can hold none above the cutoff is never visited for that pair.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fastdot.errors import InputError
 from fastdot.forward import memory
-from fastdot.forward.sites import Ends
+from fastdot.forward.part import Part
 from fastdot.kernels import rows as kernels
 from fastdot.problem import Grid
-from fastdot.solvers.threads import thread_map, thread_sum
+from fastdot.solvers.stencil import three_axes
+from fastdot.solvers.threads import chunks, thread_map
 
-_SIDE = 6  # voxels along a brick: smaller ones bound more tightly, but there are more bounds to take
-_ENTRY_BYTES = 12  # for each entry that is visited: about half are kept, and they are copied twice
+_ENTRY_BYTES = 24  # an entry is copied twice
+_VISITED = 2**23  # entries that a thread has room for at a time
+
+
+class Rows(NamedTuple):
+    """What comes through the `stencil`, by the columns of any `onto`; and through the optodes' `weights`, by voxel."""
+
+    stencil: sparse.csr_array
+    weights: sparse.csr_array
+
+    @classmethod
+    def of_blocks(cls, blocks: Sequence["Rows"]) -> "Rows":
+        return cls(*map(stacked, zip(*blocks, strict=True)))
+
+    def matrix(self, onto: sparse.csr_array | None) -> sparse.csr_array | np.ndarray:
+        own = self.weights if onto is None else self.weights @ onto
+        own = own if self.stencil.dtype.kind == "c" else own.real
+        return smaller_form(self.stencil + smaller_indices(own.astype(self.stencil.dtype)))
 
 
 @dataclass(frozen=True)
-class Bricks:
-    """The voxels that have entries, brick by brick. Each slab is a run of bricks that spans whole planes of x."""
+class Products:
+    """The table of `kernels.products` for those `voxels` of a part that count, by their flat indices in the grid.
+
+    An entry goes to its voxel's column, or with `onto` to its row of that. But first that of each voxel in `moves[0]`
+    joins its owner's in `moves[1]`.
+    """
 
     grid: Grid
-    table: kernels.Table
     voxels: np.ndarray
-    edges: np.ndarray
-    slabs: list[slice]
+    places: np.ndarray
+    slopes: np.ndarray
+    moves: np.ndarray
+    onto: sparse.csr_array | None
+    cutoff: float
 
     @classmethod
-    def of(cls, grid: Grid, by_voxels: sparse.csc_array, ends: Ends) -> "Bricks":
-        """`by_voxels` is ∂δ[site]/∂μ[voxel], and `ends` are those of the sites."""
-        voxels, counts = np.flatnonzero(np.diff(by_voxels.indptr)), -(-np.array(grid.shape) // _SIDE)
-        bricks = np.ravel_multi_index([place // _SIDE for place in np.unravel_index(voxels, grid.shape)], counts)
-        order = np.argsort(bricks, kind="stable")
-        edges = np.flatnonzero(np.diff(bricks[order], prepend=-1, append=-1))
-        firsts = np.flatnonzero(np.diff(bricks[order[edges[:-1]]] // counts[1:].prod(), prepend=-1, append=-1))
-        table = by_voxels.indptr, by_voxels.indices, by_voxels.data, ends.here, ends.there
-        return cls(grid, table, voxels[order], edges, list(map(slice, firsts[:-1], firsts[1:])))
+    def of(
+        cls, part: Part, slopes: np.ndarray, owners: np.ndarray, onto: sparse.csr_array | None, cutoff: float
+    ) -> "Products":
+        """From the slopes and the owners of the part's voxels, as `StencilSlopes` has them."""
+        owned, counted = np.flatnonzero(owners != part.voxels), np.ones(len(owners), bool)
+        counted[owned] = part.among(owners[owned]) >= 0
+        some = np.flatnonzero(counted if onto is None else counted & (onto.indptr[owners + 1] > onto.indptr[owners]))
+        voxels, owners, neighbours = part.voxels[some], owners[some], part.neighbours(some)
+        faces = np.stack([slopes[[1, 2, 3], neighbours[..., 0]], slopes[1:, some].T], axis=2)
+        owned = np.flatnonzero(owners != voxels)
+        return cls(
+            part.grid,
+            voxels,
+            np.column_stack([some.astype(np.int32), neighbours.reshape(-1, 6)]).view(np.uint32),
+            np.column_stack([slopes[0, some], faces.reshape(-1, 6)]),
+            np.array([owned, np.searchsorted(voxels, owners[owned])]),
+            None if onto is None else onto[voxels],
+            cutoff,
+        )
 
     def rows(
         self,
-        fields: tuple[np.ndarray, np.ndarray],
+        fields: tuple[Sequence[np.ndarray], Sequence[np.ndarray]],
         pairs: np.ndarray,
         factors: np.ndarray,
-        onto: sparse.csr_array | None,
-        cutoff: float,
+        corners: np.ndarray | None = None,
+        threads: int | None = None,
     ) -> sparse.csr_array:
-        """One frequency's rows, from the detectors' and the sources' fields. Each is multiplied by its factor."""
-        detector, source = (np.ascontiguousarray(each) for each in np.nonzero(pairs))
-        z, y = (np.sqrt(self._energies(field)) for field in fields)
-        kind = np.complex64 if np.iscomplexobj(fields[0]) else np.float32
-        factors = np.array(factors if kind is np.complex64 else factors.real)
+        """From the detectors' and the sources' fields on the part. Each pair has its factor, and may need only the box
+        corners[pair, low or high, axis]."""
+        (detector, source), both, count = np.nonzero(pairs), np.iscomplexobj(fields[0][0]), len(self.voxels)
+        factors, counts = factors.astype(complex) if both else factors.real, list[int]()
+        numbers, columns = (self.voxels, self.grid.size) if self.onto is None else (np.arange(count), count)
+        numbers = numbers.astype(np.int32 if columns < 2**31 else np.int64)
 
-        def entries(slab: slice, live: np.ndarray, least: np.ndarray) -> sparse.csr_array:
-            edges = self.edges[slab.start : slab.stop + 1]
-            room = int(np.diff(edges) @ live.sum(axis=1))
-            out: Any = np.empty(room, kind), np.empty(room, np.int32), np.empty(edges[-1] - edges[0] + 1, np.int64)
-            kernels.large_entries(
-                *fields, self.table, self.voxels, edges, live, (detector, source, factors, least), out
-            )
-            return _compact(out[0], out[1], out[2], len(least))
+        def formed(run: slice) -> sparse.csr_array:
+            room, row, ends = (run.stop - run.start) * count, np.zeros(count, factors.dtype), [0]
+            values, indices = np.empty(room, np.complex64 if both else np.float32), np.empty(room, numbers.dtype)
+            for k in range(run.start, run.stop):
+                spans, end = np.array([[0, count]]) if corners is None else self._spans(*corners[k]), ends[-1]
+                kernels.products(fields[0][detector[k]], fields[1][source[k]], self.places, self.slopes, spans, row)
+                out = values[end:], indices[end:]
+                ends.append(end + kernels.large_entries(row, self.moves, numbers, spans, factors[k], self.cutoff, out))
+            block = _compact(values, indices, np.array(ends), columns)
+            block = block.copy() if self.onto is None else block @ self.onto
+            counts.append(block.nnz)
+            check_entries(sum(counts), self.grid)
+            return block
 
-        def bounds(slab: slice) -> np.ndarray:
-            return np.asarray(z[slab].take(detector, 1) * y[slab].take(source, 1) * abs(factors))
+        return stacked(thread_map(formed, chunks(len(detector), 1 + _VISITED // (count + 1)), threads))
 
-        # The brick with a row's largest bound tells its peak, or less, which only keeps more.
-        highest = np.max([bounds(slab).max(axis=0) for slab in self.slabs], axis=0)
-        peaks = thread_map(
-            lambda slab: abs(entries(slab, bounds(slab) == highest, 0 * highest)).max(axis=0), self.slabs
-        )
-        least = cutoff * np.max([peak.toarray().ravel() for peak in peaks], axis=0).astype(float)
+    def _spans(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The runs of the voxels that lie within a box along the first two axes."""
+        _, rows, length = three_axes(self.grid.shape)
+        return np.searchsorted(self.voxels, (np.arange(low[0], high[0])[:, None] * rows + [low[1], high[1]]) * length)
 
-        def formed(slab: slice) -> sparse.csr_array:
-            """[voxel, pair] for the slab's voxels in ascending order, or with `onto` their part of [pair, column]."""
-            voxels = self.voxels[self.edges[slab.start] : self.edges[slab.stop]]
-            block = entries(slab, bounds(slab) > least, least)
-            return block[np.argsort(voxels)] if onto is None else sparse.csr_array(block.T) @ onto[voxels]
 
-        if onto is not None:
-            return sparse.csr_array(thread_sum(lambda slab: [formed(slab)], self.slabs)[0])
-        visited = sum(np.diff(self.edges)[slab] @ (bounds(slab) > least).sum(axis=1) for slab in self.slabs)
-        memory.require(_ENTRY_BYTES * visited, "the sensitivity's matrix", self.grid, ", fewer pairs, or give onto")
-        stacked = sparse.vstack(thread_map(formed, self.slabs), format="csr")
-        pointers = np.zeros(self.grid.size + 1, stacked.indptr.dtype)
-        pointers[np.sort(self.voxels) + 1] = np.diff(stacked.indptr)
-        np.cumsum(pointers, out=pointers)
-        return sparse.csc_array((stacked.data, stacked.indices, pointers), (len(least), self.grid.size)).tocsr()
+def check_entries(count: int, grid: Grid) -> None:
+    memory.require(_ENTRY_BYTES * count, "the sensitivity's matrix", grid, ", fewer pairs, or give onto")
 
-    def _energies(self, field: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(self.edges) - 1, field.shape[1]))
 
-        def work(slab: slice) -> None:
-            kernels.largest_energies(field, self.table, self.voxels, self.edges[slab.start : slab.stop + 1], out[slab])
-
-        thread_map(work, self.slabs)
-        return out
+def stacked(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    return blocks[0] if len(blocks) == 1 else sparse.csr_array(sparse.vstack(blocks, format="csr"))
 
 
 def checked_onto(onto: Any, grid: Grid) -> sparse.csr_array:

@@ -6,9 +6,9 @@ solved and then dropped, so that memory does not grow with the number of right-h
 
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -107,15 +107,15 @@ class _Batch:
 class _Worker:
     """A solver, and what to read from its fields."""
 
-    def __init__(self, batch: _Batch, solver: Solver) -> None:
-        self.batch, self.stencil, reading = batch, solver.stencil, batch.reading
-        self.plan = solver.plan(batch.count, paired=bool(batch.frequency_mhz))
+    def __init__(self, solver: Solver, reading: Reading, count: int) -> None:
+        self.stencil, paired = solver.stencil, solver.stencil.dtype.kind == "c"
+        self.plan, self.kind = solver.plan(count, paired=paired), reading.field_type(paired)
         rows = sparse.csr_array((0, self.stencil.diagonal.size)) if reading.detectors is None else reading.detectors
         self.readout = Readout(self.stencil, rows, reading.voxels, reading.accuracy)
 
     def solve(self, sources: sparse.csr_array, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The detectors' values and the kept fields, one row a source."""
-        stencil, kind = self.stencil, self.batch.reading.field_type(self.batch.frequency_mhz)
+        stencil, kind = self.stencil, self.kind
         values = np.zeros(wanted.shape, stencil.dtype)
         fields: np.ndarray = np.zeros((len(values), len(self.readout.voxels)), kind)
         for block in runs(len(values), self.plan.width):
@@ -125,6 +125,27 @@ class _Worker:
             ]
             values[block] = self.plan.read(given, self.readout, wanted[block] & self.readout.seeing, fields[block])
         return values, fields
+
+
+def both_sides(
+    solver: Solver,
+    weights: Sequence[sparse.csr_array],
+    pairs: np.ndarray,
+    reading: Reading,
+    threads: int | None = None,
+) -> tuple[np.ndarray, tuple[list[np.ndarray], list[np.ndarray]]]:
+    """For a stencil that is no medium's, and the detectors' and the sources' weights on it: each pair's value, and
+    their fields."""
+    given, count = sparse.csr_array(sparse.vstack(weights)), len(pairs)
+    wanted = np.zeros((given.shape[0],) * 2, bool)
+    wanted[:count, count:], wanted[count:, :count] = pairs, pairs.T
+    worker = _Worker(solver, replace(reading, detectors=given), len(wanted))
+    answers = thread_map(
+        lambda run: worker.solve(given[run], wanted[run]), runs(len(wanted), worker.plan.width), threads
+    )
+    values, blocks = zip(*answers, strict=True)
+    fields = [field for block in blocks for field in block]
+    return np.concatenate(values)[count:, :count].T[pairs], (fields[:count], fields[count:])
 
 
 class System:
@@ -148,7 +169,7 @@ class System:
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)  # type: ignore[union-attr]  # a Dask client
         self.medium, self.operator = medium, Operator(medium, mua)
-        self._equation, self._executor, self.tally = _Equation(medium, mua, solver), executor, tally or Tally()
+        self._equation, self.executor, self.tally = _Equation(medium, mua, solver), executor, tally or Tally()
         sums = solver == "auto" and not self.operator.cut and (frugal or executor is None)
         self._box = Layered(self.operator.static) if sums else None
         self._last = WeakKeyDictionary[Change, tuple[float, Solver]]()  # one, for as long as its change lives
@@ -158,9 +179,13 @@ class System:
         """What replaces the medium's in the absorption term."""
         return self._equation.mua
 
+    @property
+    def solver(self) -> str:
+        return self._equation.solver
+
     def alike(self, medium: Medium, mua: float | np.ndarray | None) -> "System":
         """Another equation, solved in the same way."""
-        return System(medium, mua=mua, solver=self._equation.solver, executor=self._executor)
+        return System(medium, mua=mua, solver=self._equation.solver, executor=self.executor)
 
     def solve(
         self,
@@ -205,12 +230,12 @@ class System:
             tell(count, parts=0)
         else:
             tell(0)
-        if blocks and self._executor:
-            blocks = delegate(self._executor, _solve_elsewhere, task, blocks, keep)
+        if blocks and self.executor:
+            blocks = delegate(self.executor, _solve_elsewhere, task, blocks, keep)
         if blocks:
             with serial_blas():
-                worker = _Worker(batch, self._solver(batch))
-                blocks = blocks if self._executor else worker.plan.blocks(min(most, _BLOCK_VOXELS // voxels + 1))
+                worker = _Worker(self._solver(batch), reading, count)
+                blocks = blocks if self.executor else worker.plan.blocks(min(most, _BLOCK_VOXELS // voxels + 1))
                 threads = memory.threads(self.medium.grid, len(blocks))
                 thread_map(lambda block: keep(block, worker.solve(sources[block], wanted[block])), blocks, threads)
         values[~wanted.T] = np.nan
@@ -260,6 +285,6 @@ def _solve_elsewhere(batch: _Batch, sources: sparse.csr_array, wanted: np.ndarra
                 if equation.key not in _operators:
                     _operators.clear()
                     _operators[equation.key] = Operator(equation.medium, equation.mua)
-                _workers[batch.key] = _Worker(batch, batch.solver(_operators[equation.key]))
+                _workers[batch.key] = _Worker(batch.solver(_operators[equation.key]), batch.reading, batch.count)
             worker = _workers[batch.key]
         return worker.solve(sources, wanted)

@@ -9,19 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from fastdot.forward import memory
-from fastdot.forward.accuracy.crops import Crops
 from fastdot.forward.accuracy.resampling import along_axes
 from fastdot.forward.matrix import smaller_indices
-from fastdot.forward.optodes import Points
+from fastdot.forward.pairs import in_use
 from fastdot.forward.sensitivity import Jacobian
 from fastdot.forward.simulate import checked_system
-from fastdot.forward.surface import Surface
-from fastdot.imaging.skin import cropped
+from fastdot.imaging.skin import box_around, cropped
 from fastdot.problem import Grid, Medium, Probe
 from fastdot.solvers.threads import runs
 
 _PITCH = 4.0  # mm between nodes. Light resolves 10 mm at best
-_REACH = 7.0  # decay lengths of tissue around a pair, beyond which a cut changes its row by under 1%
+_REACH = 7.0  # decay lengths of tissue around the probe, beyond which a cut changes a row by under 1%
 _CUTOFF = 1e-5  # of a row's peak: a hundredth of the faintest that an image shows
 _BLOCK = 2**17  # voxels whose shares are formed at a time
 
@@ -68,24 +66,13 @@ class Basis:
     def rows(
         self, media: Sequence[Medium], probe: Probe, pairs: np.ndarray, executor: Executor | None
     ) -> list[sparse.csr_array]:
-        """d(density)/d(μa at a node) in mm, as [channel, node], for each of some media of one region.
-
-        Neighbouring pairs are solved together, on the tissue that their light reaches.
-        """
+        """d(density)/d(μa at a node) in mm, as [channel, node], for each of some media of one region."""
         fading = min(np.sqrt(3 * mua * (mua + musp)) for mua, musp in (medium.bulk for medium in media))
-        optodes, listed = (Points.single(probe.sources), Points.single(probe.detectors)), np.flatnonzero(pairs)
-        margins, everyone = np.full(len(listed), _REACH / max(fading, 1e-3)), np.arange(len(listed))
-        box = Crops.of(self.grid, optodes, pairs, margins).box(everyone)
-        media = [cropped(medium, box) for medium in media]
-        crops, surface = Crops.of(media[0].grid, optodes, pairs, margins), Surface.of(media[0])
-        groups, blocks = [np.sort(each) for each in crops.groups(everyone, np.inf)], []
-        for group in groups:
-            parts, some = [cropped(medium, crops.box(group), surface) for medium in media], np.zeros_like(pairs)
-            some.flat[listed[group]] = True
-            onto = self._onto(parts[0])
-            blocks.append([_rows(part, probe, some, onto, executor) for part in parts])
-        order = np.argsort(np.concatenate(groups))
-        return [sparse.csr_array(sparse.vstack(each, format="csr")[order]) for each in zip(*blocks, strict=True)]
+        lit, read = in_use(pairs)
+        box = box_around(self.grid, np.r_[probe.sources[lit], probe.detectors[read]], _REACH / max(fading, 1e-3))
+        parts = [cropped(medium, box) for medium in media]
+        onto = self._onto(parts[0])
+        return [_rows(part, probe, pairs, onto, executor) for part in parts]
 
     def _onto(self, part: Medium) -> sparse.csr_array:
         inside = part.inside.ravel()
@@ -99,4 +86,4 @@ def _rows(
 ) -> sparse.csr_array:
     memory.require(memory.simulation_bytes(medium.grid, probe), "the sensitivity", medium.grid)
     system = checked_system(medium, probe, pairs, solver="auto", executor=executor)
-    return sparse.csr_array(-Jacobian(system, probe, pairs, "mua", single=True).matrix(onto, cutoff=_CUTOFF))
+    return sparse.csr_array(-Jacobian(system, probe, pairs, "mua", large=True).matrix(onto, cutoff=_CUTOFF))

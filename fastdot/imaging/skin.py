@@ -5,7 +5,7 @@ import numpy as np
 from fastdot.forward import optodes
 from fastdot.forward.accuracy.resampling import Box
 from fastdot.forward.operator import Operator
-from fastdot.forward.surface import Surface, Traced, unit
+from fastdot.forward.surface import unit
 from fastdot.problem import Grid, Medium
 from fastdot.problem.medium import FACES
 from fastdot.problem.region import beside
@@ -59,13 +59,13 @@ def box_around(grid: Grid, points: np.ndarray, margin: float) -> Box:
     return tuple(map(slice, first.astype(int).tolist(), last.astype(int).tolist()))
 
 
-def cropped(medium: Medium, box: Box, surface: Surface | None = None) -> Medium:
-    """Where the box cuts through the tissue, light escapes as it does from the skin. A known `surface` saves time."""
-    grid, region = medium.grid, surface.distance if surface else medium.region
+def cropped(medium: Medium, box: Box) -> Medium:
+    """Where the box cuts through the tissue, light escapes as it does from the skin."""
+    grid, region = medium.grid, medium.region
     first, last = np.array([(span.start, span.stop) for span in box]).T
     ends = np.column_stack([first == 0, last == grid.shape]).ravel()
     mua, musp = (image[box] if isinstance(image, np.ndarray) else image for image in (medium.mua, medium.musp))
-    return (Traced if surface and not surface.given else Medium)(
+    return Medium(
         Grid(last - first, grid.spacing, grid.origin + first * grid.spacing),
         mua,
         musp,

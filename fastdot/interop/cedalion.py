@@ -11,7 +11,8 @@ from scipy import sparse
 from fastdot import storage
 from fastdot.errors import InputError
 from fastdot.forward import memory, optodes
-from fastdot.forward.matrix import Bricks, checked_onto
+from fastdot.forward.matrix import Products, checked_onto
+from fastdot.forward.part import Part
 from fastdot.forward.sites import Ends
 from fastdot.forward.solves import Reading, System
 from fastdot.problem import Grid, Medium, Probe
@@ -103,20 +104,18 @@ class _Light:
 
     def solve(self, run: slice, pairs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The values[reader, source] of these pairs, and the fields[voxel, source]."""
-        reading = Reading(self.readers, self.voxels, single=True)
+        reading = Reading(self.readers, self.voxels, single=True, by_source=True)
         values, fields = self.system.solve(0.0, self.sources[run], reading, pairs=pairs)
         return values.real.clip(0), np.maximum(fields, 0, out=fields)  # far away, rounding may leave either sign
 
     def rows(self, pairs: np.ndarray, onto: sparse.csr_array) -> sparse.csr_array:
         grid, count = self.system.medium.grid, len(self.voxels)
+        part, slopes = Part.of(grid, self.system.medium.inside), np.zeros((4, count), np.float32)
         memory.require(4.0 * count * len(pairs), "the optodes' fields", grid, ", or compute_fluence")
         values, fields = self.solve(slice(None), pairs | pairs.T)
-        means = (values + values.T)[pairs] / 2
-        volumes = sparse.csc_array(
-            (np.full(count, grid.voxel_volume), (np.arange(count), self.voxels)), (count, grid.size)
-        )
-        bricks = Bricks.of(grid, volumes, Ends(np.arange(count), np.full(count, -1)))
-        return bricks.rows((fields, fields), pairs, 1 / np.where(means > 0, means, np.inf), onto, _CUTOFF)
+        means, images, slopes[0] = (values + values.T)[pairs] / 2, list(fields.T), grid.voxel_volume
+        products = Products.of(part, slopes, part.voxels, onto, _CUTOFF)
+        return products.rows((images, images), pairs, 1 / np.where(means > 0, means, np.inf))
 
 
 def _lights(model: Any, least_musp: float, executor: Executor | None) -> Iterator[tuple[list[int], _Light]]:

@@ -1,73 +1,51 @@
-"""A Jacobian's entries, brick by brick. A voxel's entry is Σ w·(Fz)·(Fy) over its few sites.
-
-Voxel `v` has the sites `sites[starts[v]:starts[v + 1]]`, with the weights w. F reads a field [place, optode] `here`,
-less `there` unless that is −1. Brick `b` has the voxels `voxels[edges[b]:edges[b + 1]]`.
-"""
+"""One row of a Jacobian, from its pair's two fields. Only the voxels from `spans[k, 0]` up to `spans[k, 1]` count."""
 
 import numpy as np
 
-from fastdot.kernels.jit import kernel
-
-Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # starts, sites, weights, here, there
+from fastdot.kernels.jit import lean_kernel
 
 
-@kernel
-def largest_energies(field: np.ndarray, table: Table, voxels: np.ndarray, edges: np.ndarray, out: np.ndarray) -> None:
-    """out[brick, optode] = max of Σ |w|·|F·field|² over the brick's voxels."""
-    starts, sites, weights, here, there = table
-    energy = np.empty(field.shape[1])
-    for brick in range(len(edges) - 1):
-        for voxel in voxels[edges[brick] : edges[brick + 1]]:
-            for k in range(len(energy)):
-                energy[k] = 0
-            for slot in range(starts[voxel], starts[voxel + 1]):
-                weight, a, b = abs(weights[slot]), here[sites[slot]], there[sites[slot]]
-                across, b = 1.0 * (b >= 0), max(b, 0)
-                for k in range(len(energy)):
-                    value = field[a, k] - across * field[b, k]
-                    energy[k] += weight * (value.real * value.real + value.imag * value.imag)
-            for k in range(len(energy)):
-                out[brick, k] = max(out[brick, k], energy[k])
-
-
-@kernel
-def large_entries(
-    z: np.ndarray,
-    y: np.ndarray,
-    table: Table,
-    voxels: np.ndarray,
-    edges: np.ndarray,
-    live: np.ndarray,
-    pairs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+@lean_kernel
+def products(
+    z: np.ndarray, y: np.ndarray, places: np.ndarray, slopes: np.ndarray, spans: np.ndarray, out: np.ndarray
 ) -> None:
-    """The entries of the pairs that are live[brick, pair], as a CSR matrix [voxel, pair] without the small ones.
+    """A voxel's z·y times slopes[voxel, 0], and Δz·Δy to each of its six neighbours times the other slopes. The fields
+    hold it and them at places[voxel]."""
+    for span in range(len(spans)):
+        for voxel in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
+            z_here, y_here = z[places[voxel, 0]], y[places[voxel, 0]]
+            total = np.float64(slopes[voxel, 0]) * z_here * y_here
+            for k in range(1, 7):
+                total += np.float64(slopes[voxel, k]) * (z_here - z[places[voxel, k]]) * (y_here - y[places[voxel, k]])
+            out[voxel] = total
 
-    `pairs` has each one's detector, source, factor and least size. `out` is the values, the indices and the pointers.
+
+@lean_kernel
+def large_entries(
+    row: np.ndarray,
+    moves: np.ndarray,
+    numbers: np.ndarray,
+    spans: np.ndarray,
+    factor: complex,
+    cutoff: float,
+    out: tuple[np.ndarray, np.ndarray],
+) -> int:
+    """Write the entries over `cutoff` times the largest, times the factor, and their `numbers`; and count them.
+
+    First the entry at each of `moves[0]` goes over to that at `moves[1]`.
     """
-    starts, sites, weights, here, there = table
-    detector, source, factor, least = pairs
-    values, indices, pointers = out
-    chosen, sums = np.empty((3, len(detector)), np.uint32), np.empty(len(detector), factor.dtype)
-    filled = pointers[0] = 0
-    for brick in range(len(edges) - 1):
-        count = 0
-        for pair in range(len(detector)):
-            if live[brick, pair]:
-                chosen[0, count], chosen[1, count], chosen[2, count] = detector[pair], source[pair], pair
+    for k in range(moves.shape[1]):
+        row[moves[1, k]] += row[moves[0, k]]
+        row[moves[0, k]] = 0
+    values, indices = out
+    peak, count = 0.0, 0
+    for span in range(len(spans)):
+        for voxel in range(spans[span, 0], spans[span, 1]):
+            if row[voxel].real ** 2 + row[voxel].imag ** 2 > peak:
+                peak = row[voxel].real ** 2 + row[voxel].imag ** 2
+    for span in range(len(spans)):
+        for voxel in range(spans[span, 0], spans[span, 1]):
+            if row[voxel].real ** 2 + row[voxel].imag ** 2 > cutoff**2 * peak:
+                values[count], indices[count] = row[voxel] * factor, numbers[voxel]
                 count += 1
-        for place in range(edges[brick], edges[brick + 1]):
-            for k in range(count):
-                sums[k] = 0
-            for slot in range(starts[voxels[place]], starts[voxels[place] + 1] if count else 0):
-                weight, a, b = weights[slot], here[sites[slot]], there[sites[slot]]
-                across, b = 1.0 * (b >= 0), max(b, 0)
-                for k in range(count):
-                    d, s = chosen[0, k], chosen[1, k]
-                    sums[k] += weight * (z[a, d] - across * z[b, d]) * (y[a, s] - across * y[b, s])
-            for k in range(count):
-                value = sums[k] * factor[chosen[2, k]]
-                if value.real * value.real + value.imag * value.imag > least[chosen[2, k]] ** 2:
-                    values[filled], indices[filled] = value, chosen[2, k]
-                    filled += 1
-            pointers[place - edges[0] + 1] = filled
+    return count

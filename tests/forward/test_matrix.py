@@ -1,3 +1,6 @@
+import importlib
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -64,3 +67,58 @@ def test_a_wrong_onto_is_named():
         jacobian.matrix(sparse.eye_array(3, jacobian.shape[1]))
     with pytest.raises(fd.InputError, match="onto must be a matrix"):
         jacobian.matrix("vertices")
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr(importlib.import_module("fastdot.forward.sensitivity"), "_DOUBLE_BYTES", 0)
+
+
+def cap(frequencies=0, ndim=3):
+    """Channels of 8–30 mm along a dome with a clear layer, and the voxels under that layer."""
+    grid = fd.Grid((110, 30, 18)[:: 4 - ndim], 2.0)
+    x, *y, z = grid.centres()
+    depth = 34 - z - (x - 110) ** 2 / 2000 - sum((each - 30) ** 2 for each in y) / 400
+    clear = abs(depth - 11) < 1
+    medium = fd.Medium(grid, np.where(clear, 0.003, 0.03), np.where(clear, 0.3, 1.0), region=-depth)
+    along = np.arange(14, 210, 4.0)
+    points = np.column_stack([along, 30 + 0 * along, 34 - (along - 110) ** 2 / 2000])[:, :: 4 - ndim]
+    probe = fd.Probe(points[::2], points[1::2], frequencies, source_width=np.arange(25) % 2)
+    return medium, probe, abs(probe.distances - 19) < 11, depth > 12
+
+
+@pytest.mark.parametrize(("ndim", "frequencies", "of"), [(3, 0, "mua"), (2, [0, 200], "mua"), (3, 100, "musp")])
+def test_groups_that_are_solved_where_their_light_goes_give_the_whole_fields_rows(ndim, frequencies, of, large):
+    medium, probe, pairs, brain = cap(frequencies, ndim)
+    jacobian = fd.sensitivity(medium, probe, of=of, pairs=pairs)
+    rows, whole = dense(jacobian.matrix()), jacobian.toarray()
+    assert (abs(rows - whole).sum(axis=1) < 0.02 * abs(whole).sum(axis=1)).all()
+    paths = dense(jacobian.matrix(brain.reshape(-1, 1)))[:, 0]
+    assert (abs(paths - whole @ brain.ravel()) < 0.03 * abs(whole) @ brain.ravel()).all()
+
+
+def test_a_large_matrix_comes_from_an_executor_as_rows_and_not_as_fields(large):
+    class Watched(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            futures.append(super().submit(function, *pickle.loads(pickle.dumps(arguments))))
+            return futures[-1]
+
+    (medium, probe, pairs, brain), futures = cap(), []
+    with Watched(2) as executor:
+        paths = fd.sensitivity(medium, probe, pairs=pairs, executor=executor).matrix(brain.reshape(-1, 1))
+    assert len(futures) > 1 and sum(len(pickle.dumps(each.result())) for each in futures) < 4 * medium.grid.size
+    assert paths == pytest.approx(fd.sensitivity(medium, probe, pairs=pairs).matrix(brain.reshape(-1, 1)), rel=1e-5)
+
+
+def test_a_pair_in_the_dark_and_an_onto_that_is_empty_give_zeros(large):
+    medium = fd.Medium(fd.Grid((40, 12), 2.0), 0.01, 1.0, zero_faces=["x+"])
+    jacobian = fd.sensitivity(medium, fd.Probe([(10, 0)], [(25, 0), (80, 10)], 0))
+    assert dense(jacobian.matrix()).any(axis=1).tolist() == [True, False]
+    assert not dense(jacobian.matrix(sparse.csr_array((medium.grid.size, 3)))).any()
+
+
+def test_a_matrix_that_would_not_fit_is_refused(monkeypatch):
+    jacobian = fd.sensitivity(*dome())
+    monkeypatch.setenv("FASTDOT_MEMORY_GIB", "1e-4")
+    with pytest.raises(fd.InputError, match="give onto"):
+        jacobian.matrix()

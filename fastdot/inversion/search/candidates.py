@@ -19,7 +19,7 @@ from fastdot.unknowns.shape import Shape
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
-_ALIKE = 0.02  # of what is not noise: a ball that also scatters must promise so much more, since it is slow to fit
+_ALIKE = 0.3  # of what is not noise: a ball that also scatters must promise so much more, since it is slow to fit
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _BLANK = np.full(2, 0.02)  # in ln μa and ln μs′: what differs less from the background is no piece
 _FAINT = np.array([0.35, 0.2])  # and what a field could be

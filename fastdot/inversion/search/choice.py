@@ -38,7 +38,9 @@ def rested(fit: Fit, walk: Walk) -> Fit:
 def _descended(trial: Fit, fit: Fit, lead: float, walk: Walk) -> Fit | None:
     """The trial after as many steps as could bring it that `lead` over the fit, or None if none could."""
     if lead <= 0 and trial.deviance - _HOPE * trial.promise > fit.deviance - lead + _HOPELESS * fit.margin:
-        return None
+        shares = fit.scans[0].point.placed.shares
+        if not np.triu(shares @ shares.T, 1).any():  # where pieces overlap, one can grow into the other's part
+            return None
     if len(trial.shape.mua) < len(trial.scans[0].linear.anchor.mua) and not fit.scan.shape_only:
         trial = trial.each(anchored)  # or the background could not change where the piece was
     trial = converged(trial, walk, rival := fit.score - lead)
