@@ -146,12 +146,6 @@ def _opened(path: PathLike) -> Iterator[tuple[zipfile.ZipFile, int]]:
         yield archive, os.fstat(file.fileno()).st_size
 
 
-def kind_of(path: PathLike) -> str:
-    """What a file holds, from its header alone."""
-    with _opened(path) as (archive, size):
-        return str(json.loads(_array(archive, "header.npy", size).item())["kind"])
-
-
 def read(path: PathLike) -> Record:
     """Read a file that `write` made, in this release or an earlier one."""
     with _opened(path) as (archive, size):

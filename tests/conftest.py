@@ -22,3 +22,9 @@ def public_data():
 def unrendered(monkeypatch):
     """Figures are built, but saved as blanks. For commands whose pictures another test renders."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).write_text("blank"))
+
+
+@pytest.fixture(autouse=True)
+def _compiling_in_silence(monkeypatch):
+    """What a command says must not depend on which test first needs a kernel."""
+    monkeypatch.setattr("fastdot.cli.compiling.PATIENCE", float("inf"))

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -19,6 +20,7 @@ from matplotlib.figure import Figure
 import fastdot as fd
 from fastdot.case import read_case
 from fastdot.cli import cluster, commands, main, outputs
+from fastdot.cli.console import Console
 from fastdot.inversion.result import Step
 
 SLAB = """\
@@ -525,3 +527,12 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(fastdot, monkeypatch):
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         assert_one_line(fastdot("simulate slab.toml --out new --scheduler", address), 2, "cannot reach")
+
+
+def test_a_command_says_once_that_it_compiles_and_only_if_it_does(monkeypatch, capsys):
+    monkeypatch.setattr("fastdot.cli.compiling.PATIENCE", 0.0)
+    kernels = [numba.njit(lambda x: x + 1), numba.njit(lambda x: 2 * x)]
+    for lines in (1, 0):
+        with Console():
+            assert [kernel(3) for kernel in kernels] == [4, 6]
+        assert capsys.readouterr().err.count("Compiling kernels") == lines

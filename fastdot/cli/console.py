@@ -12,6 +12,7 @@ from typing import Any, Self, TextIO
 from tqdm import tqdm
 
 from fastdot.case.syntax import escaped
+from fastdot.cli.compiling import noticing_compilation
 from fastdot.errors import GridWarning, InputError
 from fastdot.inversion.meter import Work
 from fastdot.inversion.result import Step
@@ -19,6 +20,7 @@ from fastdot.inversion.run import at_wavelength
 
 LOG_INTERVAL = 10.0  # seconds between updates of a bar that goes to a file, where each one stays
 _WORTH_SAYING = 3.0  # seconds of solves to come: under that, the steps take longer
+_COMPILING = "Compiling kernels for this machine. That takes some seconds, and they are kept for later runs."
 
 
 @contextmanager
@@ -79,6 +81,7 @@ class Console:
         logger, handler = logging.getLogger("fastdot"), _Logged(logging.WARNING)
         logger.addHandler(handler)
         self._stack.callback(logger.removeHandler, handler)
+        self._stack.enter_context(noticing_compilation(lambda: tqdm.write(_COMPILING, file=self._stderr)))
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has Greek letters
         return self
