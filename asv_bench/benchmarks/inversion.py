@@ -5,13 +5,18 @@ import os
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from unittest import mock
 
-import fastdot as fd
-from fastdot.studies.phantoms import dice, paper_case
+import numpy as np
 
-from .common import LONG, SMOKE, _Board, pyamg_seconds, sized, yardstick
+import fastdot as fd
+from fastdot.studies.paper import EXAMPLES
+from fastdot.studies.phantoms import dice, paper_case
+from fastdot.studies.scans import RECIPES, tissue_scan
+
+from .common import LONG, SMOKE, _Board, pyamg_seconds, seconds, sized, yardstick
 
 PAPER, MILLION = sized((32, 15, 3), (16, 3, 1)), sized((100, 15, 3), (18, 3, 1))
 
@@ -117,6 +122,47 @@ class Methods:
         return costs[method].large_solves
 
     track_seconds.unit, track_large_solves.unit = "seconds", "solves"
+
+
+class Examples(_Board):
+    """The paper's two, from its lattice: Algorithm 2 against the full model. The third has voxels of 1.6 times less."""
+
+    CASES = {"cup": (0, 32), "bent": (1, 32)}
+    FIGURES = ["seconds, full", "seconds, randomized", "times as fast", "ms a solve", "first basis"]
+    params = [f"{case}: {figure}" for case, figure in product(CASES, FIGURES)]
+
+    def setup_cache(self):
+        warm_up()
+        return dict(zip(self.params, [each for case in self.CASES.values() for each in self.timed(*case)], strict=True))
+
+    @staticmethod
+    def timed(number, side):
+        example, (voxels, optodes, count) = EXAMPLES[number], sized((side, 15, 4), (16, 3, 1))
+        case = paper_case(example.shape, voxels=voxels, optodes=optodes, frequencies_mhz=example.frequencies_mhz[:count])
+        options = {"start": "lattice", "samples": example.samples, "directions": sized(50, 4)}
+        full, ours = (invert(case, method=method, **options) for method in ("full", "randomized"))
+        assert SMOKE or (full.success and ours.success)
+        taken = full.cost.seconds, ours.cost.seconds
+        return *taken, taken[0] / taken[1], 1000 * taken[0] / full.cost.large_solves, ours.cost.basis_solves
+
+
+class SecondCore(_Board):
+    """The scoreboard's kinds of scan by default settings, on one thread and on all."""
+
+    params = ["median seconds", "median gain", "least gain"]
+
+    def setup_cache(self):
+        warm_up()
+        rows = [self.timed(tissue_scan(name, seed=100)) for name in sized(list(RECIPES)[:7], [])] or [(1, 1)]
+        alone, shared = np.transpose(rows)
+        return dict(zip(self.params, [np.median(shared), np.median(alone / shared), min(alone / shared)], strict=True))
+
+    @staticmethod
+    def timed(scan):
+        job = partial(fd.invert, scan.medium, scan.data, reference=scan.reference)
+        shared = seconds(job, repeat=2)
+        with mock.patch.dict(os.environ, FASTDOT_THREADS="1"):
+            return seconds(job), shared
 
 
 class Growth:

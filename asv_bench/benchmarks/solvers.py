@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -12,7 +14,7 @@ from scipy import sparse
 import fastdot as fd
 from fastdot.studies.phantoms import paper_case
 
-from .common import RTOL, SMOKE, peer, pyamg_seconds, seconds, sized, yardstick
+from .common import RTOL, SMOKE, _Board, peer, pyamg_seconds, seconds, sized, yardstick
 
 SIDES = sized([32, 64], [8])
 
@@ -167,3 +169,19 @@ if sys.argv[1] == "invert":
             return seconds(self.start, job, repeat=sized(4, 1))
         with tempfile.TemporaryDirectory() as empty:
             return seconds(lambda: self.start(job, NUMBA_CACHE_DIR=empty))
+
+
+class FirstRun(_Board):
+    """The README's first example in a new process, with no kernel on disk and then with them all."""
+
+    params = ["seconds cold", "seconds cached", "PyAMG solves of compiling"]
+
+    def setup_cache(self):
+        if SMOKE:
+            return {}
+        script = (Path(__file__).parents[2] / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+        with tempfile.TemporaryDirectory() as empty:
+            options = {"check": True, "cwd": empty, "env": os.environ | {"NUMBA_CACHE_DIR": empty}}
+            run = partial(subprocess.run, [sys.executable, "-c", script], stdout=subprocess.DEVNULL, **options)
+            cold, cached = seconds(run), seconds(run, repeat=2)
+        return dict(zip(self.params, [cold, cached, (cold - cached) / pyamg_seconds(*yardstick(32)[:2])], strict=True))

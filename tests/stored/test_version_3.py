@@ -1,7 +1,7 @@
-"""A result and a checkpoint in version 3, and spectral results in version 1. They are never written anew.
+"""A result in version 3, checkpoints in 3 and 4, and spectral results in 1. They are never written anew.
 
 All invert `measurements-1.npz`, with its third source said to be 1.5 mm from where it was, from a first guess whose μa
-is 30% too high. The checkpoint is from before round 2. The spectral results have those data at 690 and at 830 nm.
+is 30% too high. Each checkpoint is from before round 2. The spectral results have those data at 690 and at 830 nm.
 """
 
 import shutil
@@ -43,8 +43,9 @@ def test_the_spectral_results_open_with_their_intervals():
     assert found["hbt"].low < truth["hbo"] + truth["hbr"] < found["hbt"].high
 
 
-def test_the_checkpoint_goes_on(tmp_path):
-    path, steps = shutil.copy(FOLDER / "checkpoint-3.npz", tmp_path), []
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_checkpoint_goes_on(version, tmp_path):
+    path, steps = shutil.copy(FOLDER / f"checkpoint-{version}.npz", tmp_path), []
     result = fd.invert(GUESS, misplaced(), checkpoint=path, progress=steps.append)
     assert_is_the_ball_with_its_bulk_and_its_optodes(result)
     assert steps[0].round >= 2
