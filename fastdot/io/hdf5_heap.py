@@ -4,7 +4,9 @@ The heap has no checksum, and the library trusts it: a damaged length is allocat
 of objects is walked for ever. The layout is the "global heap" of the HDF5 file format specification.
 """
 
+import mmap
 import os
+import re
 import struct
 from typing import Any, BinaryIO
 
@@ -31,6 +33,16 @@ def check_strings(path: PathLike, dataset: Any) -> None:
         for address in set(references["address"].tolist()) - {0}:
             if not _is_sound(stream, file.userblock_size + address):
                 raise ValueError(f"the text of {dataset.name} lies in a broken heap")
+
+
+def check_heaps(path: PathLike) -> None:
+    """The same for all the heaps of a file that another library is to read. Files of other kinds have none."""
+    with open(path, "rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        starts = (
+            [found.start() for found in re.finditer(b"GCOL\x01\0\0\0", content)] if content[:4] == b"\x89HDF" else []
+        )
+        if not all(_is_sound(stream, start) for start in starts):
+            raise ValueError("its text lies in a broken heap")
 
 
 def _is_sound(stream: BinaryIO, start: int) -> bool:

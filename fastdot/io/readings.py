@@ -43,8 +43,8 @@ def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
         yield
     except (InputError, Warning):
         raise
-    except Exception as error:  # h5py, nibabel, gzip and NumPy each have exceptions of their own
-        cause = " ".join(str(error).split())
+    except Exception as error:  # h5py, meshio, nibabel, gzip and NumPy each have exceptions of their own
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise InputError(f"{path} is damaged, truncated or not {kind}: {cause}") from error
 
 

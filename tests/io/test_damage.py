@@ -27,6 +27,11 @@ TEXT = ["csv", "dtof", "paa", "source", "meas", "link", "qm", "fmod", "farg", "t
 TEXT += ["node", "elem", "param", "region", "msh", "nim", "marks", "spectrum"]
 SIZED = ["snirf", "npz", "npy", "nii", "nii.gz"]
 BINARY = [*SIZED, "frames.snirf", "frames.npz", "nirs", "vtu", "vtk", "gmsh.msh"]
+# By their endings, the formats that meshio can write with no other package.
+MESHIO = ["ansys.msh", "avs", "bdf", "cgns", "f3grid", "h5m", "hmf", "inp", "mdpa", "med", "mesh", "meshb", "obj"]
+MESHIO += ["off", "ply", "post", "stl", "su2", "tec", "tetgen.node", "ugrid", "vol", "xdmf", "xml"]
+OTHER_READERS = dict.fromkeys(("qm", "source", "meas", "link"), fd.io.read_probe)
+OTHER_READERS["frames.snirf"] = fd.io.read_landmarks
 INSERTS = [b"", b"\n", b'"', b",", b"-", b"0", b"nan", b"e300", b"9" * 30, b"\xff\xff\xff\x7f"]
 
 # Where, as a share of the length; how many bytes go; and what takes their place.
@@ -38,6 +43,8 @@ edits = st.tuples(
 
 
 def read(stem, ending):
+    if ending in MESHIO:
+        return fd.io.read_mesh(f"{stem}.{ending}")
     if ending in ("paa", "source", "meas", "link"):
         return fd.io.read_nirfast(f"{stem}.paa", stem, frequency_mhz=100)
     if ending in ("qm", "fmod", "farg"):
@@ -83,13 +90,19 @@ def sound_file(stem, ending):
     elif ending == "gmsh.msh":
         corners = np.vstack([np.zeros(3), 10 * np.eye(3)])
         meshio.gmsh.write(path, meshio.Mesh(corners, [("tetra", [[0, 1, 2, 3]])]), "4.1", binary=False)
+    elif ending in MESHIO:
+        corners = np.array([[0, 0, 0], [10, 0, 0], [0, 10, 0], [0, 0, 10.0]])
+        flat = ending in ("obj", "off", "ply", "stl")
+        cells = [("triangle" if flat else "tetra", np.arange(4 - flat, dtype="i4")[None])]
+        with np.printoptions(legacy="1.25" if np.__version__ >= "2" else False):  # meshio writes a number's repr
+            meshio.write(path, meshio.Mesh(corners[: 4 - flat], cells), "ansys" if "ansys" in ending else None)
     elif ending.startswith("nii"):
         pytest.importorskip("nibabel")
         fd.io.write_nifti(path, image, fd.Grid(image.shape, 1))
     return path
 
 
-@pytest.mark.parametrize("ending", TEXT + BINARY)
+@pytest.mark.parametrize("ending", TEXT + BINARY + MESHIO)
 def test_a_damaged_file_raises_only_input_error(ending, original, text_files):
     content = original.read_bytes()
     assert read(text_files, ending) is not None
@@ -104,8 +117,20 @@ def test_a_damaged_file_raises_only_input_error(ending, original, text_files):
         original.write_bytes(damaged)
         with contextlib.suppress(fd.InputError):
             read(text_files, ending)
+        if ending in OTHER_READERS:
+            with contextlib.suppress(fd.InputError):
+                OTHER_READERS[ending](original)
 
     damage_and_read()
+
+
+@pytest.mark.parametrize("ending", MESHIO)
+def test_a_mesh_that_is_cut_anywhere_is_not_waited_for(ending, original):
+    content = original.read_bytes()
+    for length in range(1, len(content), len(content) // 40 + 1):
+        original.write_bytes(content[:length])
+        with contextlib.suppress(fd.InputError):
+            fd.io.read_mesh(original)
 
 
 @pytest.mark.parametrize("ending", [name for name in TEXT + BINARY if name not in ("farg", "txt", "marks", "spectrum")])
@@ -123,14 +148,14 @@ def test_a_foreign_file_is_refused_by_name(ending, original, text_files):
             read(text_files, ending)
 
 
-@pytest.mark.parametrize("ending", ["snirf"])
+@pytest.mark.parametrize("ending", ["snirf", "hmf"])
 def test_a_broken_heap_of_strings_is_refused_and_not_walked_for_ever(original):
     content = bytearray(original.read_bytes())
     first_object = content.index(b"GCOL") + 16
     content[first_object : first_object + 16] = bytes(16)
     original.write_bytes(content)
     with pytest.raises(fd.InputError, match="broken heap"):
-        fd.io.read_snirf(original)
+        fd.io.read(original)
 
 
 def huge_npy():

@@ -187,6 +187,10 @@ def test_a_mesh_is_written_with_its_images_and_read_back(tmp_path, name):
         ({"a.off": "OFF\n4 2 0\n0 0 0\n9 0 0\n0 9 0\n0 0 9\n3 0 1 2\n3 0 1 3\n"}, "surface with no volume"),
         ({"a.msh": "(0 nodes)\n(10 (1 1 4 1 3)(\n0 0 0"}, "cut short"),
         ({"a.node": "4 3 0 0\n", "a.ele": "# nothing\n"}, "a.ele is cut short"),
+        ({"a.msh": TOAST.replace("o 4 1", "\0 4 1")}, "type ''"),
+        ({"a.msh": "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$NodeData\n0\n99999999999\n$EndNodeData\n"}, "cut short"),
+        ({"a.obj": "v 0 0 0\nv 9 0 0\nv 0 9 0\nf 1 2 " + "9" * 30}, "a.obj is damaged"),
+        ({"a.wkt": "TIN (((0 0 0, 9 0 0"}, "cannot tell the format"),
         ({"a.png": "x"}, "cannot tell the format"),
     ],
 )

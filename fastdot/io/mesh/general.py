@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from fastdot import storage
 from fastdot.errors import InputError
+from fastdot.io.hdf5_heap import check_heaps
 from fastdot.io.mesh.subdivision import AXES, Block, subdivided
 from fastdot.io.once import once
-from fastdot.io.readings import naming
+from fastdot.io.readings import damage_reported, naming
 from fastdot.io.text import read_bytes
 from fastdot.problem import Mesh
 from fastdot.problem.checks import instance, numbers
@@ -30,8 +31,12 @@ _FIELDS = {
     "n": ("n", "ri", "refractive_index"),
     "labels": ("labels", "label", "region", "seg", "tissue", *_TAGS),
 }
-_ENDS = {"gmsh": rb"\$End\w+\s*$", "ansys": rb"\)\s*$", "tetgen": rb"(?m)^\s*[0-9]+\s"}
+_ENDS = {"gmsh": rb"\$End\w+\s*$", "tetgen": rb"(?m)^\s*[0-9]+\s"}
 _TAIL = 4096  # bytes
+# The readers that would wait for ever at a file's end for what it lacks.
+_WAITING_IN_BYTES, _WAITING_IN_TEXT = ("ansys", "gmsh", "mdpa", "ply"), ("nastran", "off", "tecplot")
+_TRIES = 100  # a sound file's end is met a few times
+_DRAWINGS = (".svg", ".wkt")  # meshio only writes the first, and on any flaw in the second it never ends
 
 
 def formats_of(path: Path) -> list[str]:
@@ -39,17 +44,24 @@ def formats_of(path: Path) -> list[str]:
     import meshio
 
     endings = ["".join(path.suffixes[-count:]).lower() for count in (2, 1)]
-    if not (found := [name for ending in endings for name in meshio.extension_to_filetypes.get(ending, [])]):
+    known = {ending: names for ending, names in meshio.extension_to_filetypes.items() if ending not in _DRAWINGS}
+    if not (found := [name for ending in endings for name in known.get(ending, [])]):
         raise InputError(
             f"cannot tell the format of {path}. Meshes end in .node (NIRFAST), .msh (TOAST++ or Gmsh), or one of "
-            f"{', '.join(sorted(meshio.extension_to_filetypes))}."
+            f"{', '.join(sorted(known))}."
         )
     return found
 
 
 @once
 def read(path: Path) -> Mesh:
-    stored = _parsed(path)
+    formats = formats_of(path)
+    name = "gmsh" if "gmsh" in formats and b"$" in read_bytes(path, 64) else formats[0]
+    with damage_reported(path, f"in the {name} format"), np.errstate(all="ignore"):
+        return _mesh(path, _parsed(path, name))
+
+
+def _mesh(path: Path, stored: Any) -> Mesh:
     kinds = [re.sub(r"[0-9]+$", "", block.type) for block in stored.cells]
     if unknown := [kind for kind in kinds if kind not in (*AXES, "line", "vertex")]:
         raise InputError(f"{path} has elements of the kind {unknown[0]}, which is not read")
@@ -75,18 +87,31 @@ def read(path: Path) -> Mesh:
     return mesh
 
 
-def _parsed(path: Path) -> Any:
+class _Bounded(io.FileIO):
+    """A file that tires of being read at its end."""
+
+    tries = 0
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer)
+        self.tries = 0 if count else self.tries + 1
+        if self.tries > _TRIES:
+            raise EOFError("it is cut short")
+        return count
+
+
+def _parsed(path: Path, name: str) -> Any:
     """meshio's own `read` prints its errors, and ends the program. Its readers print their warnings."""
-    formats = formats_of(path)
-    name = "gmsh" if "gmsh" in formats and b"$" in read_bytes(path, 64) else formats[0]
     _check_end(path, name)
+    check_heaps(path)
+    module = importlib.import_module(f"meshio.{name.partition('-')[0]}")
+    read = module.main.read_buffer if name == "gmsh" else module.read
+    raw = io.BufferedReader(_Bounded(path))
     try:
-        with redirect_stderr(said := io.StringIO()):
-            stored = importlib.import_module(f"meshio.{name.partition('-')[0]}").read(str(path))
+        with io.TextIOWrapper(raw, "utf-8", "replace") as text, redirect_stderr(said := io.StringIO()):
+            stored = read(raw if name in _WAITING_IN_BYTES else text if name in _WAITING_IN_TEXT else str(path))
     except ImportError as error:
         raise InputError(f"reading {path} needs the package {error.name}") from error
-    except Exception as error:  # its readers trust their files, so a damaged one can raise anything
-        raise InputError(f"{path} is cut short, damaged, or not in the {name} format: {error!r:.200}") from error
     if doubt := " ".join(said.getvalue().replace("Warning:", "").split()):
         warnings.warn(f"{path}: {doubt[:200]}", stacklevel=5)
     return stored

@@ -104,7 +104,7 @@ def _elements(path: Path, heading: str, body: str) -> tuple[list[Block], np.ndar
     _check_count(path, "elements", heading, len(lines))
     letters, blocks, order = np.array([line[0] for line in lines]), [], []
     for letter in np.unique(letters).tolist():
-        name = chr(ord("a") + int(letter) - 1) if letter in "123456789" else letter
+        name = chr(ord("a") + int(letter) - 1) if "1" <= letter <= "9" else letter
         if name not in _ELEMENTS:
             raise InputError(f"{path} has elements of the type {letter!r}, which is not read")
         (kind, count), own = _ELEMENTS[name], np.flatnonzero(letters == letter)
