@@ -28,6 +28,7 @@ _FOREIGN = {
     b"MATLAB 7.3 MAT": "a MATLAB file",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+_COLOURS = re.compile("\x1b\\[[0-9;]*m")  # of output that was saved from a terminal
 # A pasted note may carry a few control characters. Of random bytes, a tenth are such.
 _STRAY_CONTROLS = 0.04
 _CHUNK = 2**20
@@ -67,6 +68,7 @@ def read_text(path: PathLike, most_mib: int = TEXT_MIB) -> str:
             f"{path} is damaged, truncated or not a text file: byte {error.start} is not {error.encoding}. "
             "Save it as UTF-8."
         ) from error
+    text = _COLOURS.sub("", text)
     controls = _CONTROL.findall(text, 0, _CHUNK)
     if len(controls) > _STRAY_CONTROLS * min(len(text), _CHUNK):
         raise InputError(f"{path} is damaged or not a text file: it holds characters such as {controls[0]!r}")

@@ -38,6 +38,7 @@ SAVED_AS = {
     "blanks": lambda text: with_delimiter(text, "   ").encode(),
     "semicolons and decimal commas": lambda text: with_delimiter(text, ";").replace(".", ",").encode(),
     "tabs and decimal commas": lambda text: with_delimiter(text, "\t").replace(".", ",").encode(),
+    "a terminal's colours": lambda text: ("\x1b[1;32m" + text.replace("\n", "\x1b[0m\n", 1)).encode(),
     "capitals": lambda text: text.upper().encode(),
     "empty rows": lambda text: with_delimiter(text, ";").replace("\n", "\n\n;;;\n").encode(),
     "no last line end": lambda text: text.rstrip().encode(),
