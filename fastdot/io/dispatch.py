@@ -22,6 +22,11 @@ from fastdot.storage import PathLike, as_path
 LAYOUT_ENDINGS = {"nirfast": ".link", "toast": ".qm"}  # of the formats whose data do not hold their optodes
 _RECORDING, _GATES = ("landmarks", "length_unit", "run", "block"), ("wavelength", "length_unit", "run", "block")
 _NIRFAST_PARTS = (".link", ".source", ".meas")
+_NO_DATA = {
+    (*nifti.ENDINGS, ".npy"): "an image, which read_image reads with its grid",
+    (".nim",): "an image on a mesh's nodes, which read_nim reads",
+    (".qm", *_NIRFAST_PARTS): "a probe with no data, which read_probe reads",
+}
 
 
 def read(path: PathLike, *, format: str | None = None, **options: Any) -> Any:
@@ -33,8 +38,9 @@ def read(path: PathLike, *, format: str | None = None, **options: Any) -> Any:
     if neither a file's content nor its ending tells it.
     """
     with parsing_once():
-        if format is None and as_path(path).name.lower().endswith((*nifti.ENDINGS, ".npy")):
-            raise InputError(f"{path} is an image, which read_image reads with its grid")
+        for endings, what in _NO_DATA.items():
+            if format is None and as_path(path).name.lower().endswith(endings):
+                raise InputError(f"{path} is {what}")
         named = None if format is None else one_of(format, "format", FORMATS)
         name = format_of(path, named, modulated="frequency_mhz" in options)
         reader, known = _reader(path, name, options)

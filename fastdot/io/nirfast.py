@@ -124,6 +124,11 @@ def _read_rows(path: PathLike) -> tuple[list[Meaning], list[Row]]:
     return heading, _in_standard_order(path, heading, rows)
 
 
+@once
+def _table(path: PathLike) -> np.ndarray:
+    return as_matrix(path, _read_rows(path)[1])
+
+
 def _words(title: str) -> list[Meaning]:
     words = re.findall(r'[^\s,;"#%|]+', re.sub(r" (?=[(\[])", "", title[:10_000].lower()))
     known = (meaning(word) or Meaning(word, "") for word in words)
@@ -160,7 +165,7 @@ def _wavelengths(path: PathLike, heading: list[Meaning]) -> list[float]:
 
 def _scan(path: PathLike, rows: list[Row], band: int, bands: int) -> _Scan:
     """Tell the layout from the number of columns, and take one wavelength's."""
-    table = as_matrix(path, rows)
+    table = _table(path)
     width = table.shape[1]
     old_widths, new_widths = ((2 * bands,), (2 + 3 * bands,)) if bands else ((1, 2), (4, 5))
     if width in old_widths:
@@ -192,6 +197,7 @@ def _active(path: PathLike, rows: list[Row], flags: np.ndarray) -> np.ndarray:
     return flags == 1
 
 
+@once
 def _optodes(path: Path, ndim: int | None = None) -> tuple[list[float], np.ndarray, float | np.ndarray]:
     """The optodes' numbers, positions and widths. With no heading, a source's fwhm may follow its `ndim` axes."""
     positions, lines, written, titles, widths = read_optodes(path, ndim)
@@ -216,7 +222,7 @@ def _links(path: Path, nm: float | None, available: list[float], flagged: bool) 
         sources = np.repeat(np.arange(1.0, len(rows) + 1), [len(row.cells) for row in rows])
         listed = zip(sources.tolist(), as_vector(path, rows).tolist(), strict=True)
         return [(pair, pair[1] != 0) for pair in listed]
-    table = as_matrix(path, rows)
+    table = _table(path)
     flags = table[:, 2:]
     if not flags.size:
         raise InputError(f"{path} has 0 active flags a pair, but the data needs {len(available) or 1}")

@@ -67,6 +67,8 @@ def test_a_mesh_is_read_by_its_name(text_files, name):
         ("paa", {}, "give it as frequency_mhz"),
         ("toml", {}, "cannot tell the format"),
         ("npy", {}, "read_image"),
+        ("nim", {}, "read_nim"),
+        ("qm", {}, "read_probe"),
         ("absent", {}, "No such file"),
     ],
 )
@@ -109,3 +111,17 @@ def test_a_case_at_three_wavelengths_parses_each_of_its_files_once(text_files, m
     del counts[False]
     assert list(runs) == wavelengths
     assert counts == {f"a.{ending}": 1, f"b.{ending}": 1, "labels.npy": 1, "texts": 3 if ending == "csv" else 1}
+
+
+def test_nirfasts_numbers_are_converted_once_for_all_wavelengths(text_files, scan, monkeypatch):
+    bands = [1, scan.amplitude, np.degrees(scan.lag)] * 3
+    rows = scan.lines(scan.source + 1, scan.detector + 1, *bands)
+    text_files.with_suffix(".paa").write_text(f"source det w690 w780 w830\n{rows}")
+    tables = "grid = { shape = [30, 10, 10], spacing = 2 }\nmedium = { mua = 0.01, musp = 1 }\n"
+    text_files.with_suffix(".toml").write_text(tables + "data = { file = 'scan.paa', frequency_mhz = 100 }")
+    module, converted = sys.modules["fastdot.io.rows"], []
+    real = module.Converter
+    monkeypatch.setattr(module, "Converter", lambda path: converted.append(path.suffix) or real(path))
+    for run in read_case(text_files.with_suffix(".toml")).runs.values():
+        scan.assert_read(run.data)
+    assert sorted(converted) == [".link", ".meas", ".paa", ".source"]
