@@ -19,6 +19,7 @@ from fastdot.unknowns.shape import Shape
 _STIFFER = 0.25  # of the field's scales while a piece is proposed and first fitted, or the field would absorb it
 _FIRST_CONTRASTS = np.array([2.5, 1.7])  # of a new piece's μa and μs′, or their inverses
 _SIMPLER = 10.0  # margins: the promise that a simpler shape is ranked by, since it is quickly tried
+_KEPT = 0.8  # of the margin that a new part must gain: what it must still be worth later, or it goes
 _ALIKE = 0.3  # of what is not noise: a ball that also scatters must promise so much more, since it is slow to fit
 _BUMP_HEIGHT, _AT_ONCE = 0.5, 10
 _BLANK = np.full(2, 0.02)  # in ln μa and ln μs′: what differs less from the background is no piece
@@ -81,7 +82,7 @@ def simpler(fit: Fit, promise: float) -> Iterator[Candidate]:
     if not len(fit.shape.mua):
         return
     for shapes in zip(*(proposals.simpler(e.point.level_set, e.point.placed) for e in fit.scans), strict=True):
-        yield Candidate("fewer parts", promise, -fit.margin / 2, partial(without, shapes))
+        yield Candidate("fewer parts", promise, -_KEPT * fit.margin, partial(without, shapes))
     if fit.scan.chooses and fit.shape.musp is not None:
         yield Candidate(
             "no scattering",

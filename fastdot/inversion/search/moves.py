@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastdot.inversion.comparison import squared_norm
+from fastdot.inversion.comparison import as_parts
 from fastdot.inversion.search.descent import Walk, extended, reliable, tuned
 from fastdot.inversion.search.fit import NOT_NOISE, Fit, ScanFit
 from fastdot.inversion.search.groups import BULK, COMMON, EACH, FIELD, INDEX, OF_OPTODES, priors
@@ -116,9 +116,9 @@ def reanchored(fit: ScanFit) -> ScanFit:
     moves = (fit.noise.moves + 1) * (len(anchor.mua) == len(fit.shape.mua))
     if not length or _reach(moves) <= NEAR:
         return fit
-    signal, held = (fit.noise.weights * point.signal for point in (fit.point, fit.models.at(anchor)))
-    error, size = length**2 * squared_norm(signal - held), max(squared_norm(signal), squared_norm(held))
-    stale = error > max(_STALE**2 * size, NOT_NOISE * fit.structure)
+    signal, held = (as_parts(point.signal) for point in (fit.point, fit.models.at(anchor)))
+    change, *sizes = (fit.noise.split(each).cost for each in (signal - held, signal, held))
+    stale = length**2 * change > max(_STALE**2 * max(sizes), NOT_NOISE * fit.structure)
     return relinearized(fit, moves, field=False, near=_STALE) if stale else fit
 
 
