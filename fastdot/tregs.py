@@ -100,16 +100,24 @@ def advance(
 
 def leap(
     evaluate: Callable[[np.ndarray], AnyPoint],
-    foresee: Callable[[np.ndarray], AnyPoint | None],
+    foresight: Callable[[AnyPoint], Callable[[np.ndarray], AnyPoint | None]],
     point: AnyPoint,
     radius: float,
     least_gain: float,
 ) -> Move[AnyPoint] | None:
-    """The same for a costly function: a few steps on a cheap one that agrees with it near the point, then one look."""
+    """The same for a costly function: a few steps on a cheap one, and then one look.
+
+    `foresight(other)` is that cheap function, with this point's slopes and the other's values. If the look disappoints,
+    a few short steps from there take out what the cheap one missed.
+    """
     steps = _AHEAD
-    while ahead := _ahead(foresee, point, radius, least_gain, steps):
-        trial = evaluate(ahead.point.x)
-        if (ratio := (point.cost - trial.cost) / (point.cost - ahead.point.cost)) > _ACCEPT:
+    while ahead := _ahead(foresight(point), point, radius, least_gain, steps):
+        trial, promised = evaluate(ahead.point.x), point.cost - ahead.point.cost
+        if point.cost - trial.cost < _SHRINK * promised and (seen := (foresee := foresight(trial))(trial.x)):
+            bent = _ahead(foresee, seen, _BEND * radius, least_gain, _AHEAD)
+            if bent and point.cost - bent.point.cost > _SHRINK * promised:
+                trial = min(trial, evaluate(bent.point.x), key=lambda each: each.cost)
+        if (ratio := (point.cost - trial.cost) / promised) > _ACCEPT:
             return Move(trial, ahead.radius if ratio >= _SHRINK else ahead.radius / 2, ahead.promise)
         steps, radius = 1, radius if steps > 1 else min(radius, ahead.radius) / 4
     return None

@@ -101,12 +101,12 @@ def test_leaps_reach_the_root_with_fewer_evaluations_even_if_what_they_foresee_i
     def at(x, off=0):
         return _DensePoint(x, np.asarray(rosenbrock(x), float) + off, jac)
 
-    def foresee(x):
-        return at(x, error * np.sum((x - point.x) ** 2))
+    def foresight(known):
+        return lambda x: at(x, error * np.sum((x - known.x) ** 2))
 
     point, radius = at(np.array([-1.2, 1])), 1.0
     while point.cost > 1e-20:
-        move = leap(lambda x: calls.append(x) or at(x), foresee, point, radius, 1e-9 * point.cost)
+        move = leap(lambda x: calls.append(x) or at(x), foresight, point, radius, 1e-9 * point.cost)
         assert move.point.cost < point.cost
         point, radius = move.point, move.radius
     plain = []

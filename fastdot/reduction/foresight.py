@@ -19,6 +19,8 @@ def foreseen(response: Response, known: Change, change: Change) -> Response | No
     steps = np.bincount(places, np.r_[change.values, -known.values], len(sites))
     if not response.holds(sites):
         return None
+    if not steps.any():
+        return response
     read, steps = response.fields(sites[steps != 0]), steps[steps != 0, None].astype(np.float32)
     sums = thread_sum(lambda run: [z.T @ (steps[run] * y) for z, y in read(run)], chunks(len(steps), _CHUNK))
 

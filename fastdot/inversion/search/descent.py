@@ -56,7 +56,7 @@ def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
 def step(fit: Fit, walk: Walk, least: float = 1.0) -> Fit | None:
     """One step of TREGS, if any promises to gain so much."""
     costly = fit.scans[0].models.costly
-    advance = partial(tregs.leap, fit.trial, fit.foreseen) if costly else partial(tregs.advance, fit.trial)
+    advance = partial(tregs.leap, fit.trial, fit.foresight) if costly else partial(tregs.advance, fit.trial)
     if fit.empty or not (move := advance(fit, fit.radius, least)):
         return None
     walk.record(move.point)
@@ -140,7 +140,7 @@ def _gap(fit: ScanFit, rng: np.random.Generator) -> float:
 
 def _first_basis(fit: Fit, rng: np.random.Generator) -> Fit:
     """The paper's recipe: interpolate at the first iterates. They are foreseen, since a sample need not be exact."""
-    foresee, samples = fit.foreseen, [[each.point.change for each in fit.scans]]
+    foresee, samples = fit.foresight(fit), [[each.point.change for each in fit.scans]]
     while len(samples) < fit.scan.method.samples:
         if move := tregs.advance(foresee, fit, fit.radius, fit.precision):
             fit = replace(move.point, radius=min(move.radius, _WIDEST))

@@ -188,11 +188,19 @@ class Fit:
     def trial(self, x: np.ndarray) -> "Fit":
         return self.at(self.shapes_at(x))
 
-    def foreseen(self, x: np.ndarray) -> "Fit | None":
-        """A cheap stand-in for `trial`, near this fit."""
-        points = [e.models.foreseen(e.point, shape) for e, shape in zip(self.scans, self.shapes_at(x), strict=True)]
-        found = [ScanFit(each.noise, point) for each, point in zip(self.scans, points, strict=True) if point]
-        return self.of(found) if len(found) == len(points) else None
+    def foresight(self, other: "Fit") -> Callable[[np.ndarray], "Fit | None"]:
+        """A cheap stand-in for `trial` near the other fit, from its values and this one's fields."""
+        known = [
+            replace(theirs.point, response=replace(ours.point.response, values=theirs.point.response.values))
+            for ours, theirs in zip(self.scans, other.scans, strict=True)
+        ]
+
+        def foreseen(x: np.ndarray) -> Fit | None:
+            points = [e.models.foreseen(*both) for e, *both in zip(self.scans, known, self.shapes_at(x), strict=True)]
+            found = [ScanFit(each.noise, point) for each, point in zip(self.scans, points, strict=True) if point]
+            return self.of(found) if len(found) == len(points) else None
+
+        return foreseen
 
     @property
     def scan(self) -> Scan:
