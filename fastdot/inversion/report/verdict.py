@@ -14,7 +14,7 @@ from fastdot.problem import Probe
 _RARELY = 1e-3  # of scans: among few values, a misfit that noise alone exceeds more often is no failure
 _NEAR = 2.0  # a fit under this may only lack a detail; above it, something else is wrong
 _UNFIXED = 1.5  # a bulk value whose interval reaches this factor comes more from its first guess than from the data
-_FAR_OUT, _FAR_OUT_MM = 3.5, 2.0  # times the median shift; and at least
+_NAMED, _NAMED_MM = 3.5, 2.0  # an optode's distance, in medians of all; and at least
 # Without a sigma: an RMS relative error that no working instrument and model leave, and one that needs no explanation.
 _HOPELESS, _NEGLIGIBLE = 0.3, 1e-3
 _SYSTEMATIC = 0.05  # and one that, with no reference, only noise may exceed
@@ -185,7 +185,7 @@ def _of_the_optodes(given: Probe, found: Probe) -> list[str]:
         return []
     worst, sources = int(np.argmax(gaps)), len(given.sources)
     sentences = [f"The optodes seem to lie {np.sqrt(np.mean(gaps**2)):.2g} mm (RMS) from their given positions."]
-    if gaps[worst] > max(_FAR_OUT * float(np.median(gaps)), _FAR_OUT_MM):
+    if gaps[worst] > max(_NAMED * float(np.median(gaps)), _NAMED_MM):
         name = f"Source {worst}" if worst < sources else f"Detector {worst - sources}"
         place = ", ".join(f"{x:.4g}" for x in points[worst])
         advice = "check its position and its fibre. Optodes count from 0."
