@@ -28,7 +28,7 @@ TEXT += ["node", "elem", "param", "region", "msh", "nim", "marks", "spectrum"]
 SIZED = ["snirf", "npz", "npy", "nii", "nii.gz"]
 BINARY = [*SIZED, "frames.snirf", "frames.npz", "nirs", "vtu", "vtk", "gmsh.msh"]
 # By their endings, the formats that meshio can write with no other package.
-MESHIO = ["ansys.msh", "avs", "bdf", "cgns", "f3grid", "h5m", "hmf", "inp", "mdpa", "med", "mesh", "meshb", "obj"]
+MESHIO = ["ansys.msh", "avs", "bdf", "cgns", "f3grid", "h5m", "inp", "mdpa", "med", "mesh", "meshb", "obj"]
 MESHIO += ["off", "ply", "post", "stl", "su2", "tec", "tetgen.node", "ugrid", "vol", "xdmf", "xml"]
 OTHER_READERS = dict.fromkeys(("qm", "source", "meas", "link"), fd.io.read_probe)
 OTHER_READERS["frames.snirf"] = fd.io.read_landmarks
@@ -148,7 +148,7 @@ def test_a_foreign_file_is_refused_by_name(ending, original, text_files):
             read(text_files, ending)
 
 
-@pytest.mark.parametrize("ending", ["snirf", "hmf"])
+@pytest.mark.parametrize("ending", ["snirf", "h5m"])
 def test_a_broken_heap_of_strings_is_refused_and_not_walked_for_ever(original):
     content = bytearray(original.read_bytes())
     first_object = content.index(b"GCOL") + 16

@@ -36,7 +36,8 @@ _TAIL = 4096  # bytes
 # The readers that would wait for ever at a file's end for what it lacks.
 _WAITING_IN_BYTES, _WAITING_IN_TEXT = ("ansys", "gmsh", "mdpa", "ply"), ("nastran", "off", "tecplot")
 _TRIES = 100  # a sound file's end is met a few times
-_DRAWINGS = (".svg", ".wkt")  # meshio only writes the first, and on any flaw in the second it never ends
+# meshio only writes the first. A flaw hangs it in the second, and can end Python in the third, its own experiment.
+_UNREAD = (".svg", ".wkt", ".hmf")
 
 
 def formats_of(path: Path) -> list[str]:
@@ -44,7 +45,7 @@ def formats_of(path: Path) -> list[str]:
     import meshio
 
     endings = ["".join(path.suffixes[-count:]).lower() for count in (2, 1)]
-    known = {ending: names for ending, names in meshio.extension_to_filetypes.items() if ending not in _DRAWINGS}
+    known = {ending: names for ending, names in meshio.extension_to_filetypes.items() if ending not in _UNREAD}
     if not (found := [name for ending in endings for name in known.get(ending, [])]):
         raise InputError(
             f"cannot tell the format of {path}. Meshes end in .node (NIRFAST), .msh (TOAST++ or Gmsh), or one of "
