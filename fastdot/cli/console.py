@@ -81,7 +81,7 @@ class Console:
         logger, handler = logging.getLogger("fastdot"), _Logged(logging.WARNING)
         logger.addHandler(handler)
         self._stack.callback(logger.removeHandler, handler)
-        self._stack.enter_context(noticing_compilation(lambda: tqdm.write(_COMPILING, file=self._stderr)))
+        self._stack.enter_context(noticing_compilation(lambda: self._aside(_COMPILING)))
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has Greek letters
         return self
@@ -170,8 +170,14 @@ class Console:
 
     def _show_warnings(self) -> None:
         for warning in self._warnings[self._shown :]:
-            tqdm.write(f"fastdot: warning: {warning}", file=self._stderr)
+            self._aside(f"fastdot: warning: {warning}")
         self._shown = len(self._warnings)
+
+    def _aside(self, line: str) -> None:
+        """A line of its own, also while a bar is open."""
+        if self._bar is not None:
+            self._bar.clear()
+        self._stderr.write(line + "\n")
 
     def _settle(self) -> None:
         """Finish the bar, and stop holding warnings back."""

@@ -196,7 +196,8 @@ class Fit:
         ]
 
         def foreseen(x: np.ndarray) -> Fit | None:
-            points = [e.models.foreseen(*both) for e, *both in zip(self.scans, known, self.shapes_at(x), strict=True)]
+            triples = zip(self.scans, known, self.shapes_at(x), strict=True)
+            points = [each.models.foreseen(point, shape) for each, point, shape in triples]
             found = [ScanFit(each.noise, point) for each, point in zip(self.scans, points, strict=True) if point]
             return self.of(found) if len(found) == len(points) else None
 
