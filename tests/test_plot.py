@@ -134,6 +134,12 @@ def test_a_lighter_piece_is_told_from_a_darker_one_that_it_touches():
     assert [text.get_text() for text in drawn(result.plot_3d()).legends[0].texts][2:] == ["darker", "lighter"]
 
 
+def test_an_absorber_in_the_light_layer_of_a_background_is_not_drawn_as_lighter():
+    piece, layers = ball(DISC, (0, 30), 4), 0.01 * np.exp(np.clip(DISC.centres()[1] - 30, -8, 8) / 4)
+    result = result_of(DISC, piece, mua=layers * (1 + piece))
+    assert "lighter inclusion" not in [text.get_text() for text in drawn(result.plot()).legends[0].texts]
+
+
 def test_a_true_medium_shows_both_coefficients_and_both_kinds_of_piece():
     true = tissue_result(DISC, ball(DISC, (-8, 36), 6), ball(DISC, (8, 22), 4))
     result = tissue_result(DISC, ball(DISC, (0, 30), 3), np.zeros(DISC.shape, bool))

@@ -101,13 +101,18 @@ class _Unoptimized(_SelfContained):
 
     _shared_module: Any
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not (function.is_declaration or function.linkage or "alwaysinline" in function.attributes):
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         self._shared_module = self._final_module.clone()
         for kept, own in zip(self._shared_module.functions, self._final_module.functions, strict=True):
             if not own.is_declaration:
                 if kept.linkage == Linkage.external:
                     kept.linkage = Linkage.linkonce_odr
-                    kept.add_function_attribute("noinline")
                 own.linkage = Linkage.available_externally
 
 

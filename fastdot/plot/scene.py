@@ -99,7 +99,9 @@ class Scene:
             kinds = np.zeros(fading.shape) if self.labels is None else self.labels[near]
             for kind in np.unique(kinds[labels[near] == label]):
                 if (around := self.tissue[near] & ~self.inclusion[near] & (kinds == kind)).any():
-                    lighter[near] |= (labels[near] == label) & (kinds == kind) & (fading < np.median(fading[around]))
+                    nearest = ndimage.distance_transform_edt(~around, return_distances=False, return_indices=True)
+                    plain = np.minimum(fading[*nearest], np.median(fading[around]))  # the background may have layers
+                    lighter[near] |= (labels[near] == label) & (kinds == kind) & (fading < plain)
         return lighter
 
     def showing(self, image: np.ndarray, musp: np.ndarray | None = None, outline: np.ndarray | None = None) -> "Scene":

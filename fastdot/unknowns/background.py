@@ -35,10 +35,11 @@ class Modes:
 
     @classmethod
     def of(cls, medium: Medium, grid: Grid, most: int, depth: int | None, grain: float = GRAIN) -> "Modes":
-        """The bulks, a profile along any axis of `depth`, and up to `most` of the smoothest cosines on a box."""
+        """The bulks, a profile along any axis of `depth`, and up to `most` of the smoothest cosines on a box. Labelled
+        tissues have no profile, which would trade with their bulks."""
         tissues = np.zeros(0, int)
         if medium.labels is not None and len(present := np.unique(medium.labels[medium.inside])) > 1:
-            tissues = present[present > 0]
+            tissues, depth = present[present > 0], None
         counts = np.minimum(grid.sides // grain + 1, np.minimum(grid.shape, max(most, 1))).astype(int)
         orders = np.indices(counts).reshape(grid.ndim, -1).T
         waves = np.linalg.norm(orders / grid.sides, axis=1)
