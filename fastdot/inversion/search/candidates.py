@@ -76,8 +76,9 @@ def simpler(fit: Fit, promise: float) -> Iterator[Candidate]:
     """Without a part, with two pieces as one, or with the background's D in the pieces."""
 
     def without(shapes: Sequence[Shape]) -> Fit:
-        """Pieces that came together were not weighed against the nuisances one by one."""
-        return _at(fit, shapes).each(ScanFit.recalled) if len(fit.shape.mua) > 1 else _at(fit, shapes)
+        """With the nuisances that could take its place, unless it is the one piece in a background with no field."""
+        rivals = len(fit.shape.mua) > 1 or any(each.noise.scales[FIELD].any() for each in fit.scans)
+        return _at(fit, shapes).each(ScanFit.recalled) if rivals else _at(fit, shapes)
 
     if not len(fit.shape.mua):
         return
