@@ -148,8 +148,9 @@ def posteriors(fit: Fit, baselines: Sequence[np.ndarray]) -> tuple[list[Posterio
         curvatures, gradients = [], []
         for each, baseline in zip(freed.scans, baselines, strict=True):
             inflation = 1 + copies * (_inflation(each) - 1)
-            curvatures.append(_curvature(each, baseline) / inflation)
-            gradients.append(each.point.gradient(each.pulls) / inflation)
+            curvature, gradient = _with_the_bulk_free(each, baseline)
+            curvatures.append(curvature / inflation)
+            gradients.append(gradient / inflation)
         residuals, slopes = freed.prior
         values, vectors = np.linalg.eigh(freed.summed(curvatures) / slopes / slopes[:, None])
         vectors /= slopes[:, None]
@@ -218,20 +219,20 @@ def _inflation(fit: ScanFit) -> float:
     return 1 + (fit.structure + fit.model_error) / _INDEPENDENT
 
 
-def _curvature(fit: ScanFit, baseline: np.ndarray) -> np.ndarray:
-    """The data's, less what an error in the reference's bulk could do to the pieces' signal."""
+def _with_the_bulk_free(fit: ScanFit, baseline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The data's curvature and gradient, less what an error in the reference's bulk could do to the pieces' signal."""
     own = np.flatnonzero(baseline.diagonal()[:: len(baseline) // 2] > VALUE_ERROR**2)
+    gradient = fit.point.gradient(fit.pulls)
     if not own.size:
-        return fit.curvature
+        return fit.curvature, gradient
     design, count = fit.noise.weighting.sample[1], fit.rows.shape[1]
-    columns = [
-        as_parts(_nudged(fit, k) - fit.point.signal).ravel()[design.rows] * design.weights / _NUDGE
-        for k in own.tolist()
-    ]
-    both = fit.noise.curvature(np.column_stack([fit.rows, *columns]))
-    at = own * (len(baseline) // 2)
+    slopes = [(_nudged(fit, k) - fit.point.signal) / _NUDGE for k in own.tolist()]
+    columns = [as_parts(slope).ravel()[design.rows] * design.weights for slope in slopes]
+    both, at = fit.noise.curvature(np.column_stack([fit.rows, *columns])), own * (len(baseline) // 2)
     inner = both[count:, count:] + np.linalg.inv(baseline[np.ix_(at, at)] + 1e-12 * np.eye(len(at)))
-    return np.asarray(both[:count, :count] - both[:count, count:] @ np.linalg.solve(inner, both[count:, :count]))
+    through = np.linalg.solve(inner, both[count:, :count]).T
+    pulls = [np.vdot(fit.pulls, slope).real for slope in slopes]
+    return both[:count, :count] - through @ both[count:, :count], gradient - through @ pulls
 
 
 def _nudged(fit: ScanFit, index: int) -> np.ndarray:
