@@ -138,7 +138,9 @@ class Examples(_Board):
     @staticmethod
     def timed(number, side):
         example, (voxels, optodes, count) = EXAMPLES[number], sized((side, 15, 4), (16, 3, 1))
-        case = paper_case(example.shape, voxels=voxels, optodes=optodes, frequencies_mhz=example.frequencies_mhz[:count])
+        case = paper_case(
+            example.shape, voxels=voxels, optodes=optodes, frequencies_mhz=example.frequencies_mhz[:count]
+        )
         options = {"start": "lattice", "samples": example.samples, "directions": sized(50, 4)}
         full, ours = (invert(case, method=method, **options) for method in ("full", "randomized"))
         assert SMOKE or (full.success and ours.success)

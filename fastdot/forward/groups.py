@@ -21,6 +21,7 @@ from fastdot.solvers.stencil import Stencil
 from fastdot.solvers.threads import core_count, serial_blas, thread_map
 
 _FIELDS_SHARE = 0.25  # of the memory, for the fields of all groups in hand
+_BEYOND = 10.0  # times the cutoff: the share of a path that may lie beyond what is solved
 _ACCURACIES = 1e-6, 1e-2
 
 
@@ -69,11 +70,10 @@ def rows_by_groups(
     onto: sparse.csr_array | None,
     cutoff: float,
 ) -> Rows:
-    """Entries over the cutoff hold all but about its root of a path, so no more is left out of the solves. `places`
-    are those of each pair's two optodes, as [pair, axis]."""
-    operator, grid, share = system.operator, system.medium.grid, math.sqrt(cutoff)
+    """`places` are those of each pair's two optodes, as [pair, axis]."""
+    operator, grid = system.operator, system.medium.grid
     counted = operator.covered if onto is None else np.diff(onto.indptr) > 0
-    reach = Reach(operator, (sides[0].weights, sides[1].weights), pairs, counted.ravel(), share)
+    reach = Reach(operator, (sides[0].weights, sides[1].weights), pairs, counted.ravel(), _BEYOND * cutoff)
     threads, mass = memory.threads(grid, len(places)), operator.mass
     groups = reach.groups(places, 1 + bool(frequencies_mhz.any()), _FIELDS_SHARE * memory.installed() / threads / 4)
     modulations, optodes = [system.medium.modulation(each) for each in frequencies_mhz], np.nonzero(pairs)
@@ -93,7 +93,7 @@ def rows_by_groups(
             some[np.ix_(read, lit)],
             reach.corners[groups[k]],
             system.solver,
-            float(np.clip(share, *_ACCURACIES)),
+            float(np.clip(math.sqrt(cutoff), *_ACCURACIES)),
         )
 
     def keep(k: int, rows: list[Rows]) -> None:

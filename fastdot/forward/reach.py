@@ -14,13 +14,15 @@ from fastdot.solvers.stencil import Stencil
 from fastdot.solvers.threads import thread_map
 
 _CELLS = 20_000  # of tissue, at most: 6 mm on an adult's head
+_COUNTED, _FAINTEST = 30.0, 1e-6  # times the share; and of the whole path, the least in those voxels that is kept right
 _LANES = 16  # real columns that are solved for the price of one
 _SET_UP = 1.5  # such blocks, that it costs to cut a part out and set its solver up
 
 
 class Reach:
     """Each pair keeps the cells where it is most sensitive, so that all the others hold this `share` of its path; and
-    of its path in the `counted` voxels, unless that is under the share's square of the whole.
+    a somewhat larger one of its path in the `counted` voxels. Light that strays beyond is lost for good, so a path errs
+    by about ten times as much.
 
     Steady light goes the farthest, so it stands for all frequencies.
     """
@@ -34,10 +36,8 @@ class Reach:
         share: float,
     ) -> None:
         self._covered, self._share = operator.covered.reshape(operator.static.shape), share
-        self._pairs, self._side = (
-            np.nonzero(pairs),
-            math.ceil((self._covered.sum() / _CELLS) ** (1 / operator.covered.ndim)),
-        )
+        self._side = math.ceil((self._covered.sum() / _CELLS) ** (1 / operator.covered.ndim))
+        self._pairs = np.nonzero(pairs)
         self._grid, sizes = operator.medium.grid, self._summed(self._covered)
         self._shape, self._cells = sizes.shape, np.flatnonzero(sizes)
         self._sizes, self._counted = sizes.take(self._cells), self._summed(counted).take(self._cells) > 0
@@ -76,18 +76,16 @@ class Reach:
     def _kept(self, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Its cells as bits, and the corners of their box."""
         paths = abs(self._fields[0][pair[0]] * self._fields[1][pair[1]])
-        everywhere, counted = np.sort(paths), np.sort(paths[self._counted])
-        level = min(
-            _level(each, self._share * max(each.sum(), self._share**2 * paths.sum())) for each in (everywhere, counted)
-        )
+        whole, counted = paths.sum(), paths[self._counted]
+        allowed = _COUNTED * self._share * max(counted.sum(), _FAINTEST * whole)
+        level = min(_level(paths, self._share * whole), _level(counted, allowed))
         kept = (paths >= level) & (paths > 0)
         for rows, k in zip(self._weights, pair, strict=True):
             kept[np.searchsorted(self._cells, rows.indices[rows.indptr[k] : rows.indptr[k + 1]])] = True
         kept[0] |= not kept.any()  # both optodes lie on a face where the field is 0
         places = self._places[:, kept]
-        return np.packbits(kept), np.minimum(
-            self._side * np.array([places.min(1), places.max(1) + 1]), self._covered.shape
-        )
+        corners = self._side * np.array([places.min(axis=1), places.max(axis=1) + 1])
+        return np.packbits(kept), np.minimum(corners, self._covered.shape)
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -121,6 +119,7 @@ class Reach:
         return Stencil(diagonal, links)
 
 
-def _level(ascending: np.ndarray, allowed: float) -> float:
+def _level(paths: np.ndarray, allowed: float) -> float:
     """The least that is kept if those under it may sum to so much."""
+    ascending = np.sort(paths)
     return float(np.r_[ascending, np.inf][np.searchsorted(np.cumsum(ascending), allowed, "right")])

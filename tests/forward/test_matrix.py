@@ -92,9 +92,10 @@ def test_groups_that_are_solved_where_their_light_goes_give_the_whole_fields_row
     medium, probe, pairs, brain = cap(frequencies, ndim)
     jacobian = fd.sensitivity(medium, probe, of=of, pairs=pairs)
     rows, whole = dense(jacobian.matrix()), jacobian.toarray()
-    assert (abs(rows - whole).sum(axis=1) < 0.02 * abs(whole).sum(axis=1)).all()
-    paths = dense(jacobian.matrix(brain.reshape(-1, 1)))[:, 0]
-    assert (abs(paths - whole @ brain.ravel()) < 0.03 * abs(whole) @ brain.ravel()).all()
+    assert (abs(rows - whole).sum(axis=1) < 0.01 * abs(whole).sum(axis=1)).all()
+    alone, beside = (jacobian.matrix(np.c_[brain.ravel(), ~brain.ravel()][:, :count]) for count in (1, 2))
+    errors = [abs(dense(each)[:, 0] - whole @ brain.ravel()) / (abs(whole) @ brain.ravel()) for each in (alone, beside)]
+    assert errors[0].max() < 0.01 and errors[1].max() < 0.03
 
 
 def test_a_large_matrix_comes_from_an_executor_as_rows_and_not_as_fields(large):

@@ -91,8 +91,8 @@ def test_a_fine_grids_answer_comes_from_a_coarse_fit_and_a_few_fine_solves(optod
         patch.setattr(System, "solve", counted)
         result = found(case, data, reference=case.reference(1e-5) if referenced else None)
     counts, kept = np.transpose(solved)
-    most = 3 * optodes if "bulk" in result.unknown else 80  # a bulk that moves needs each source's fine values, twice
-    assert counts.sum() <= max(most, 80) and not kept.any() and case.dice(result) > 0.97
+    most = 3 * optodes if referenced else 80  # a bulk that moves by a hair needs each source's fine values, twice
+    assert counts.sum() <= most and not kept.any() and case.dice(result) > 0.97
     exact = fd.simulate(result.medium, data.probe).values
     assert np.sqrt(np.mean(abs(result.fitted / exact - 1) ** 2)) < 3e-4
     assert result.misfit == pytest.approx(

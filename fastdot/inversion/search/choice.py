@@ -13,7 +13,7 @@ from fastdot.inversion.search.moves import anchored
 logger = logging.getLogger(__name__)
 
 # A simpler fit is not tried if so many times the gain of a Gauss–Newton step leaves it so many margins behind.
-_HOPE, _HOPELESS = 1.3, 30.0
+_BEYOND, _HOPELESS = 1.3, 30.0
 
 
 def first_better(fit: Fit, walk: Walk, offers: Iterable[Candidate]) -> Fit | None:
@@ -37,7 +37,7 @@ def rested(fit: Fit, walk: Walk) -> Fit:
 
 def _descended(trial: Fit, fit: Fit, lead: float, walk: Walk) -> Fit | None:
     """The trial after as many steps as could bring it that `lead` over the fit, or None if none could."""
-    if lead <= 0 and trial.deviance - _HOPE * trial.promise > fit.deviance - lead + _HOPELESS * fit.margin:
+    if lead <= 0 and trial.deviance - _BEYOND * trial.promise > fit.deviance - lead + _HOPELESS * fit.margin:
         shares = fit.scans[0].point.placed.shares
         if not np.triu(shares @ shares.T, 1).any():  # where pieces overlap, one can grow into the other's part
             return None

@@ -36,7 +36,8 @@ class Walk:
 
 
 def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
-    """Bouts of steps, until they gain little or cannot reach the rival's score."""
+    """Bouts of steps, until they gain little or cannot reach the rival's score. With none to beat, a fit leads from the
+    start; against −inf it gets one bout."""
     fit = reliable(fit, walk, _FINER * np.isinf(rival))
     for bout in range(1, _BOUTS + 1):
         start, stuck, fine = fit, False, _FINER * (fit.score < rival)
@@ -48,7 +49,8 @@ def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
         gain, least = start.deviance - fit.deviance, _least(fit, rival)
         if gain < least or walk.enough(fit) or (stuck and (fit.empty or fit.promise < least)):
             break
-        if bout >= _AHEAD if fit.score < rival else fit.score - _HOPE * gain > rival:
+        leads = fit.score < rival
+        if (leads and bout >= _AHEAD) or (not leads and fit.score - _HOPE * gain > rival):
             break
     return replace(fit, radius=max(fit.radius, 0.1))
 
@@ -67,11 +69,11 @@ def _least(fit: Fit, rival: float) -> float:
     return fit.precision + _HASTY * fit.structure * (fit.score < rival)
 
 
-def tuned(fit: Fit, rival: float = np.inf) -> Fit:
-    """With the noise moved towards its most likely, while that gains enough to reach the rival's deviance."""
+def tuned(fit: Fit) -> Fit:
+    """With the noise moved towards its most likely, while that gains enough."""
     for _ in range(_TUNINGS):
         fit, before = fit.each(ScanFit.tuned), fit.deviance
-        if (gain := abs(before - fit.deviance)) < fit.precision / 2 or fit.deviance - _HOPE * gain > rival:
+        if abs(before - fit.deviance) < fit.precision / 2:
             break
     return fit
 

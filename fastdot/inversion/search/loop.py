@@ -3,6 +3,10 @@
 fit = started(scans, places, shapes, walk)
 while better := next_round(fit, walk):
     fit = better
+
+A round takes a candidate from `candidates.py` or `sketch.py`, lets it descend (`descent.py`) and keeps it if it has
+more evidence (`choice.py`); or it moves the linearization (`moves.py`). `scale/climb.py` runs this loop on each level.
+It bounds the rounds, lets a given start compete with one from the data, and tries `plainer` at the end.
 """
 
 from collections.abc import Sequence
@@ -28,11 +32,11 @@ def started(scans: Sequence[Scan], places: Sequence[Place], shapes: Sequence[Sha
 def next_round(fit: Fit, walk: Walk, *, grow: bool = True, field: bool = True) -> Fit | None:
     """A better fit, or None at the end. The `field` moves last: until a piece is there, it stands in for one."""
     if walk.enough(fit):  # unless that is owed to values which an earlier shape missed, and which were set aside
-        return moved(fit, walk, FAR, False) if any(each.noise.outlying.any() for each in fit.scans) else None
-    return moved(fit, walk, FAR, False) or improved(fit, walk, grow) or moved(fit, walk, NEAR, field)
+        return moved(fit, walk, FAR) if any(each.noise.outlying.any() for each in fit.scans) else None
+    return moved(fit, walk, FAR) or improved(fit, walk, grow) or moved(fit, walk, NEAR, field=field)
 
 
-def moved(fit: Fit, walk: Walk, near: float, field: bool) -> Fit | None:
+def moved(fit: Fit, walk: Walk, near: float, *, field: bool = False) -> Fit | None:
     """The fit linearized about its own estimate and its own pieces, and without the outliers that it shows; or None
     if it is near enough to that."""
     new = fit.each(partial(updated, field=field, near=near))
