@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastdot.errors import InputError
-from fastdot.io.hdf5_heap import check_strings
+from fastdot.io.hdf5_heap import check_names, check_strings
 from fastdot.io.limits import BEST_COMPRESSION, check_size
 from fastdot.io.readings import damage_reported
 from fastdot.io.text import read_bytes
@@ -137,6 +137,7 @@ def _file(path: PathLike) -> Any:
     """Without a lock, which a network drive may refuse, or else with the one that this process already holds."""
     import h5py
 
+    check_names(path)
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:

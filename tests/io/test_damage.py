@@ -158,6 +158,16 @@ def test_a_broken_heap_of_strings_is_refused_and_not_walked_for_ever(original):
         fd.io.read(original)
 
 
+@pytest.mark.parametrize("ending", ["frames.snirf", "h5m"])
+def test_a_heap_of_names_whose_free_blocks_lead_in_a_circle_is_refused(original):
+    content = bytearray(original.read_bytes())
+    free, data = struct.unpack_from("<QQ", content, content.index(b"HEAP") + 16)
+    struct.pack_into("<Q", content, data + free, free)
+    original.write_bytes(content)
+    with pytest.raises(fd.InputError, match="broken heap"):
+        fd.io.read(original)
+
+
 def huge_npy():
     stream = io.BytesIO()
     np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (600,) * 3})
