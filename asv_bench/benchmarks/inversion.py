@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import resource
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
@@ -12,6 +13,8 @@ from unittest import mock
 import numpy as np
 
 import fastdot as fd
+from fastdot.forward.solves import System
+from fastdot.solvers.threads import core_count, thread_map
 from fastdot.studies.paper import EXAMPLES
 from fastdot.studies.phantoms import dice, paper_case
 from fastdot.studies.scans import RECIPES, tissue_scan
@@ -125,46 +128,89 @@ class Methods:
 
 
 class Examples(_Board):
-    """The paper's two, from its lattice: Algorithm 2 against the full model. The third has voxels of 1.6 times less."""
+    """The paper's two from its lattice, and the first on a finer grid: Algorithm 2 against the full model.
 
-    CASES = {"cup": (0, 32), "bent": (1, 32)}
-    FIGURES = ["seconds, full", "seconds, randomized", "times as fast", "ms a solve", "first basis"]
+    The last figure is the cost of a solve at which it would be three times as fast, were all else as it is.
+    """
+
+    CASES = {"cup": (0, 32), "bent": (1, 32), "fine cup": (0, 44)}
+    FIGURES = [
+        "seconds, full",
+        "times as fast",
+        "solves, full",
+        "solves",
+        "first basis",
+        "ms a solve",
+        "ms for 3 times",
+    ]
     params = [f"{case}: {figure}" for case, figure in product(CASES, FIGURES)]
 
     def setup_cache(self):
         warm_up()
-        return dict(zip(self.params, [each for case in self.CASES.values() for each in self.timed(*case)], strict=True))
+        found = [figure for case in self.CASES.values() for figure in self.compared(*case)]
+        return dict(zip(self.params, found, strict=True))
+
+    def compared(self, number, side):
+        example, (voxels, optodes, count) = EXAMPLES[number], sized((side, 15, 4), (16, 3, 1))
+        frequencies, options = example.frequencies_mhz[:count], {"samples": example.samples, "directions": sized(50, 4)}
+        case = paper_case(example.shape, voxels=voxels, optodes=optodes, frequencies_mhz=frequencies)
+        (full, solving), (ours, also) = (self.timed(case, method=m, **options) for m in ("full", "randomized"))
+        saved, others = full.large_solves - 3 * ours.large_solves, 3 * (ours.seconds - also) - (full.seconds - solving)
+        counts = full.large_solves, ours.large_solves, ours.basis_solves
+        prices = solving / full.large_solves, others / saved if saved > 0 else np.inf
+        return full.seconds, full.seconds / ours.seconds, *counts, *np.multiply(prices, 1000)
 
     @staticmethod
-    def timed(number, side):
-        example, (voxels, optodes, count) = EXAMPLES[number], sized((side, 15, 4), (16, 3, 1))
-        case = paper_case(
-            example.shape, voxels=voxels, optodes=optodes, frequencies_mhz=example.frequencies_mhz[:count]
-        )
-        options = {"start": "lattice", "samples": example.samples, "directions": sized(50, 4)}
-        full, ours = (invert(case, method=method, **options) for method in ("full", "randomized"))
-        assert SMOKE or (full.success and ours.success)
-        taken = full.cost.seconds, ours.cost.seconds
-        return *taken, taken[0] / taken[1], 1000 * taken[0] / full.cost.large_solves, ours.cost.basis_solves
+    def timed(case, **options):
+        """The cost, and the seconds of it in solves."""
+        solve, spent = System.solve, []
+
+        def clocked(*arguments, **more):
+            start, answer = time.perf_counter(), solve(*arguments, **more)
+            spent.append(time.perf_counter() - start)
+            return answer
+
+        with mock.patch.object(System, "solve", clocked):
+            result = invert(case, start="lattice", **options)
+        assert SMOKE or result.success, result.message
+        return result.cost, sum(spent)
 
 
 class SecondCore(_Board):
     """The scoreboard's kinds of scan by default settings, on one thread and on all."""
 
-    params = ["median seconds", "median gain", "least gain"]
+    params = ["median seconds", "median gain", "least gain", "gain of a matrix product"]
 
     def setup_cache(self):
         warm_up()
         rows = [self.timed(tissue_scan(name, seed=100)) for name in sized(list(RECIPES)[:7], [])] or [(1, 1)]
-        alone, shared = np.transpose(rows)
-        return dict(zip(self.params, [np.median(shared), np.median(alone / shared), min(alone / shared)], strict=True))
+        (alone, shared), matrices = np.transpose(rows), [np.ones((sized(1000, 9),) * 2)] * core_count()
+        one, every = (seconds(thread_map, lambda x: x @ x, matrices, count, repeat=9) for count in (1, None))
+        figures = np.median(shared), np.median(alone / shared), min(alone / shared), one / every
+        return dict(zip(self.params, figures, strict=True))
 
     @staticmethod
     def timed(scan):
         job = partial(fd.invert, scan.medium, scan.data, reference=scan.reference)
-        shared = seconds(job, repeat=2)
+        job()
+        shared = seconds(job)
         with mock.patch.dict(os.environ, FASTDOT_THREADS="1"):
             return seconds(job), shared
+
+
+class NothingGiven(_Board):
+    """The paper's case by default settings alone."""
+
+    params = [f"{shape}: {figure}" for shape, figure in product(["cup", "bent", "pieces"], ["seconds", "dice"])]
+
+    def setup_cache(self):
+        warm_up()
+        figures = {}
+        for shape in ("cup", "bent", "pieces"):
+            case = case_of(PAPER, shape=shape)
+            result = fd.invert(case.medium, case.data)
+            figures |= {f"{shape}: seconds": result.cost.seconds, f"{shape}: dice": dice(result.inclusion, case.truth)}
+        return figures
 
 
 class Growth:

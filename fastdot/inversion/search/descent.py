@@ -10,7 +10,7 @@ from fastdot import tregs
 from fastdot.inversion.comparison import logarithm, quotient, squared_norm
 from fastdot.inversion.search.fit import Fit, ScanFit
 
-_STEPS = 4  # of a bout, after which the model is checked and the noise tuned
+_STEPS, _LEAPS = 4, 2  # of a bout, after which the model is checked and the noise tuned
 _BOUTS, _AHEAD = 25, 3  # at most; and once it leads, since a round is what an interruption loses
 _HOPE = 4.0  # times the last gain: what further steps may yet add
 _HASTY = 0.2  # of what is not noise: a fit that leads must gain so much in a bout, or a richer one is the shorter way
@@ -38,10 +38,10 @@ class Walk:
 def converged(fit: Fit, walk: Walk, rival: float = np.inf) -> Fit:
     """Bouts of steps, until they gain little or cannot reach the rival's score. With none to beat, a fit leads from the
     start; against −inf it gets one bout."""
-    fit = reliable(fit, walk, _FINER * np.isinf(rival))
+    fit, models = reliable(fit, walk, _FINER * np.isinf(rival)), fit.scans[0].models
     for bout in range(1, _BOUTS + 1):
         start, stuck, fine = fit, False, _FINER * (fit.score < rival)
-        for _ in range(_STEPS):
+        for _ in range(_LEAPS if models.costly and models.reduced else _STEPS):
             if stuck := walk.enough(fit) or not (further := step(fit, walk, (1 - fine) * _least(fit, rival) / 4)):
                 break
             fit = further
