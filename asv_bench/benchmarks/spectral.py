@@ -18,19 +18,20 @@ from blood import TUMOUR, WATER, Counter, blood_in, blood_scan
 class Blood:
     """A ball of radius 7 mm at 8 places in a slab of 40 mm, under 25 + 25 optodes at three wavelengths."""
 
-    params = [["shared", "separate"], ["haemoglobin", "saturation", "dice"]]
+    params = [["shared", "separate", "no reference"], ["haemoglobin", "saturation", "dice"]]
     param_names = ["shape", "of"]
     unit, timeout = "", 900
 
     def setup_cache(self):
-        figures, held = {"shared": [], "separate": []}, []
+        figures, held = {name: [] for name in self.params[0]}, []
         for seed in range(sized(8, 1)):
             centre = np.random.default_rng(seed).uniform((22, 22, 16), (38, 38, 24))
             scan = blood_scan(*sized(((60, 60, 40), 2.0, 5, centre), ((60, 36), 3.0, 6, (30, 18))), 7)
             data, plain = scan.noisy(seed)
             shared = fd.invert_spectral(scan.media, data, reference=plain)
             separate = {nm: fd.invert(scan.media[nm], data[nm], reference=plain[nm]) for nm in data}
-            for rows, results in zip(figures.values(), (shared, separate), strict=True):
+            alone = fd.invert_spectral(scan.media, data)
+            for rows, results in zip(figures.values(), (shared, separate, alone), strict=True):
                 (total, saturation), overlaps = (
                     blood_in(results),
                     [dice(r.inclusion, scan.truth) for r in results.values()],
