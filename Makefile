@@ -28,7 +28,7 @@ bench: .venv/dev
 
 # Runs every benchmark once on tiny cases, and times nothing.
 bench-smoke: .venv/dev
-	FASTDOT_BENCH_SMOKE=1 $(BIN)/python asv_bench/smoke.py
+	FASTDOT_BENCH_SMOKE=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python asv_bench/smoke.py
 
 clean:
 	rm -rf .venv asv_bench/.asv build dist fastdot-demo fastdot-paper

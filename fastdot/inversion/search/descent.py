@@ -90,12 +90,12 @@ def pruned(fit: ScanFit) -> ScanFit:
 
 def reliable(fit: Fit, walk: Walk, fine: float = 0.0) -> Fit:
     """With each reduced model extended until, by fresh solves, its error could not sway a choice. If that is cheap
-    and `fine` is asked for, until it could not move a parameter by more than its own error."""
+    and `fine` is asked for, until it could not move a parameter by more than its own error, unless no step follows."""
     if fit.empty or not fit.scans[0].models.reduced:
         return fit
     if fit.scans[0].models.exact:
         fit = _first_basis(fit, walk.rng)
-    precision = fit.resolution * (1 if fit.scans[0].models.costly else 1 - fine)
+    precision = fit.resolution * (1 if fit.scans[0].models.costly or walk.enough(fit) else 1 - fine)
     return fit.each(partial(extended, rng=walk.rng, precision=precision))
 
 
