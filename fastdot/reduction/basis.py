@@ -9,7 +9,9 @@ from fastdot.forward.operator import Operator
 from fastdot.forward.sites import Change, Ends
 from fastdot.reduction.pencil import Pencil
 from fastdot.reduction.range_finder import inner_products, new_directions
-from fastdot.solvers.threads import chunks, thread_map, thread_sum
+from fastdot.solvers.threads import chunks, runs, thread_map, thread_sum
+
+_GATHERED = 2**17  # entries that stay in cache while they are transposed
 
 
 class Basis:
@@ -85,8 +87,17 @@ class Basis:
         voxels = ends.voxels
         if (new := voxels[self._slots[voxels] < 0]).size:
             self._slots[new] = len(self._rows) + np.arange(len(new))
-            self._rows = np.concatenate([self._rows, np.ascontiguousarray(self.vectors.take(new, axis=1).T)])
+            self._rows = np.concatenate([self._rows, self._gathered(new)])
         return partial(ends.through(self._slots).read, self._rows)
+
+    def _gathered(self, voxels: np.ndarray) -> np.ndarray:
+        rows = np.empty((len(voxels), len(self)), self.vectors.dtype)
+
+        def fill(run: slice) -> None:
+            rows[:, run] = self.vectors[run].take(voxels, axis=1).T
+
+        thread_map(fill, runs(len(self), _GATHERED // len(voxels) + 16))
+        return rows
 
     def _forget(self) -> None:
         self._slots = np.full(self.vectors.shape[1], -1, np.int32)

@@ -12,11 +12,13 @@ from fastdot.forward.operator import Operator
 from fastdot.forward.sites import Change, Ends
 from fastdot.forward.solves import Reading
 from fastdot.reduction.basis import Basis, real_times, signs, single
-from fastdot.solvers.threads import chunks, thread_map
+from fastdot.solvers.dense import product
+from fastdot.solvers.threads import runs, thread_map
 
 # Of a field's norm. The error of Ψ goes with its square, and transmitted values are 1e-7 of the peak.
 TOLERANCE = 1e-4
 _AT_ONCE = 450  # fields: the range finder's work goes with what is new in a batch, and its memory with the batch
+_VOXELS = 4096  # whose fields are held in double precision at once
 
 
 class Candidates(NamedTuple):
@@ -62,7 +64,7 @@ class ProjectedModel:
         """In double precision: far from a source, a value or a field is a tiny share of the products that make it."""
         basis, full, split = self.basis, self.full, self.full.detectors.shape[0]
         pencil, given = basis.pencil(change), self._optodes()
-        optodes = np.vstack(thread_map(lambda run: pencil.axes[:, run].T @ given, chunks(len(given), 1024)))
+        optodes = product(pencil.axes.T, given)
 
         def solve(frequency: float) -> tuple[np.ndarray, np.ndarray]:
             solution = pencil.solve(full.system.medium.modulation(frequency), optodes)
@@ -71,14 +73,12 @@ class ProjectedModel:
         values, solutions = zip(*thread_map(solve, full.frequencies), strict=True)
         full.system.tally.small += len(values) * optodes.shape[1]
 
-        def on(voxels: np.ndarray) -> FieldReader:
-            directions = basis.reader(Ends.of(full.system.medium.grid, voxels))
-
-            def formed(run: slice | np.ndarray) -> Fields:
-                rows = directions(run)[:, : len(optodes)] @ pencil.axes
-                return [(both[:, :split], both[:, split:]) for both in (single(real_times(rows, x)) for x in solutions)]
-
-            return formed
+        def on(voxels: np.ndarray) -> Fields:
+            rows = product(
+                basis.reader(Ends.of(full.system.medium.grid, voxels))(slice(None))[:, : len(optodes)], pencil.axes
+            )
+            fields = (single(product(rows, each.view(float)).view(each.dtype)) for each in solutions)
+            return [(both[:, :split], both[:, split:]) for both in fields]
 
         return Response(np.array(values, complex), _Formed(full.system.operator, on).reader)
 
@@ -95,14 +95,14 @@ class ProjectedModel:
 class _Formed:
     """A response's fields, formed once on each voxel: a step asks for much the same sites several times."""
 
-    def __init__(self, operator: Operator, form: Callable[[np.ndarray], FieldReader]) -> None:
+    def __init__(self, operator: Operator, form: Callable[[np.ndarray], Fields]) -> None:
         self._operator, self._form = operator, form
         self._slots, self._fields = np.full(operator.medium.grid.size, -1, np.int32), Fields()
 
     def reader(self, sites: np.ndarray) -> FieldReader:
         voxels = (ends := self._operator.ends(sites)).voxels
         if (new := voxels[self._slots[voxels] < 0]).size or not self._fields:
-            parts = [self._fields] * bool(self._fields) + thread_map(self._form(new), chunks(len(new), 512))
+            parts = [self._fields] * bool(self._fields) + [self._form(new[run]) for run in runs(len(new) or 1, _VOXELS)]
             self._fields = joined(parts)
             self._slots[new] = np.arange(len(self._fields[0][0]) - len(new), len(self._fields[0][0]))
         return reader(self._fields, ends.through(self._slots))

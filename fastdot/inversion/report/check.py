@@ -32,7 +32,7 @@ def final_check(fit: ScanFit, rng: np.random.Generator, solver: Solver | None = 
     `solver` stands in for the fit's own full model. A model that is off by this `gap`, as a share of the misfit,
     is to be corrected, so it needs no precise figure.
     """
-    if not solver and (fit.models.exact or not fit.point.change.sites.size):
+    if not solver and not (fit.models.reduced and fit.point.change.sites.size):
         return Check(fit.misfit, 0.0, 0.0)
     sampler, draws = _Sampler(fit, fit.comparison, rng, solver), FIRST_DRAWS
     while (check := sampler.draw(draws)).uncertainty > _PRECISE * check.misfit and check.gap / gap <= check.misfit:

@@ -19,7 +19,8 @@ _BEYOND, _HOPELESS = 1.3, 30.0
 def first_better(fit: Fit, walk: Walk, offers: Iterable[Candidate]) -> Fit | None:
     for name, promise, lead, start in offers:
         trial = _descended(start(), fit, lead, walk)
-        fit = fit.each(current)  # on the same reduced basis
+        if not (trial and trial.score < fit.score - lead - fit.count):  # no reduced model errs by so much
+            fit = fit.each(current)  # on the same basis
         logger.debug("%s, promising %.0f: %s, against %.1f less %.1f", name, promise, trial, fit.score, lead)
         if trial and trial.score < fit.score - lead:
             return trial

@@ -90,12 +90,16 @@ def pruned(fit: ScanFit) -> ScanFit:
 
 def reliable(fit: Fit, walk: Walk, fine: float = 0.0) -> Fit:
     """With each reduced model extended until, by fresh solves, its error could not sway a choice. If that is cheap
-    and `fine` is asked for, until it could not move a parameter by more than its own error, unless no step follows."""
+    and `fine` is asked for, until it could not move a parameter by more than its own error. If no step follows, only
+    until it could not hide the noise level."""
     if fit.empty or not fit.scans[0].models.reduced:
         return fit
-    if fit.scans[0].models.exact:
+    if fit.scans[0].models.unbuilt:
         fit = _first_basis(fit, walk.rng)
-    precision = fit.resolution * (1 if fit.scans[0].models.costly or walk.enough(fit) else 1 - fine)
+    if walk.enough(fit):
+        precision = max(fit.resolution, _UNSEEN * fit.count)
+    else:
+        precision = fit.resolution * (1 if fit.scans[0].models.costly else 1 - fine)
     return fit.each(partial(extended, rng=walk.rng, precision=precision))
 
 
@@ -141,11 +145,10 @@ def _gap(fit: ScanFit, rng: np.random.Generator) -> float:
 
 
 def _first_basis(fit: Fit, rng: np.random.Generator) -> Fit:
-    """The paper's recipe: interpolate at the first iterates. They are foreseen, since a sample need not be exact."""
-    foresee, samples = fit.foresight(fit), [[each.point.change for each in fit.scans]]
+    """The paper's recipe: interpolate at the first iterates."""
+    samples = [[each.point.change for each in fit.scans]]
     while len(samples) < fit.scan.method.samples:
-        if move := tregs.advance(foresee, fit, fit.radius, fit.precision):
-            fit = replace(move.point, radius=min(move.radius, _WIDEST))
+        fit = step(fit, Walk(rng), fit.precision) or fit
         samples.append([each.point.change for each in fit.scans])
     for each, changes in zip(fit.scans, zip(*samples, strict=True), strict=True):
         each.models.interpolate(changes, rng)

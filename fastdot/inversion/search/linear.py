@@ -18,11 +18,11 @@ from fastdot.forward.model import FullModel
 from fastdot.forward.smooth import cosine_derivatives
 from fastdot.inversion.comparison import as_parts, logarithm, optode_phases, quotient
 from fastdot.inversion.search.groups import BULK, COMMON, EACH, INDEX
-from fastdot.inversion.search.marginal import Columns
 from fastdot.inversion.search.models import Models
 from fastdot.inversion.search.neighbours import robust_gains
 from fastdot.inversion.search.scan import Scan
 from fastdot.problem import Medium, Probe
+from fastdot.solvers.dense import Matrix, product
 from fastdot.unknowns.levelset import LevelSet
 from fastdot.unknowns.shape import Shape
 
@@ -158,7 +158,7 @@ class Linear:
     def owners(self) -> np.ndarray:
         return np.concatenate([self.dense[1], self.sparse[1]])
 
-    def of_group(self, group: int) -> Columns:
+    def of_group(self, group: int) -> Matrix:
         columns, owners = self.dense if group in self.dense[1] else self.sparse
         own = np.flatnonzero(owners == group)
         return columns[:, slice(own[0], own[-1] + 1) if np.ptp(own) < len(own) else own]
@@ -166,7 +166,7 @@ class Linear:
     def effect(self, coefficients: np.ndarray) -> np.ndarray:
         """Of these columns on ln Ψ."""
         dense, rest = np.split(coefficients, [len(self.dense[1])])
-        effect = self.dense[0] @ dense.astype(np.float32) + self.sparse[0] @ rest
+        effect = product(self.dense[0], dense[:, None].astype(np.float32))[:, 0] + self.sparse[0] @ rest
         return np.asarray(effect.reshape(-1, 2, *self.scan.probe.shape[1:]))
 
     def estimate(self, coefficients: np.ndarray) -> Place:

@@ -4,20 +4,16 @@ With the nuisances' columns B, each scaled by its prior, the cost is rᵀ(I + BB
 belong to one *plane* each, the real or the imaginary parts at one frequency, so they are eliminated first.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
-from fastdot.solvers.threads import chunks, thread_map, thread_sum
+from fastdot.solvers.dense import Matrix, by_rows, inner, invert_factor, lower_times, product
+from fastdot.solvers.threads import chunks, thread_map
 
 _RIDGE = 1e-13  # of a diagonal: one constant can pass between the sources' gains and the detectors'
-_ROWS, _ENTRIES = 2600, 2**19  # that one thread takes at a time
-_SMALL, _WORTH_THREADS = 128, 2**23  # rows that are factored in one call; and multiplications
-
-Columns = Any  # an array or a sparse one
+_ENTRIES = 2**19  # that one thread takes at a time
 
 
 class Design:
@@ -49,7 +45,7 @@ class Design:
             self.gram = np.hstack([self.gram, np.vstack([border, own])])
             self.cross = np.dstack([self.cross, self._with_gains(self.scattered)])
 
-    def weighted(self, columns: Columns) -> Columns:
+    def weighted(self, columns: Matrix) -> Matrix:
         """From columns[value, column] to those of this design's rows."""
         if sparse.issparse(columns):
             return sparse.diags_array(self.weights) @ columns[self.rows]
@@ -61,18 +57,18 @@ class Design:
         thread_map(fill, chunks(len(out), _ENTRIES // max(columns.shape[1], 1)))
         return out
 
-    def products(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def products(self, columns: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """The shared columns' and the gains' products with others, as [shared, other] and [plane, gain, other]."""
         shared = inner(self.dense, columns)
         shared = np.vstack([shared, inner(self.scattered, columns)]) if self.scattered.shape[1] else shared
         return shared, self._with_gains(columns)
 
-    def _with_gains(self, columns: Columns) -> np.ndarray:
+    def _with_gains(self, columns: Matrix) -> np.ndarray:
         return inner(self.sparse.T, columns).reshape(*self.normal.shape[:2], columns.shape[1])
 
     def times(self, shared: np.ndarray, gains: np.ndarray) -> np.ndarray:
         dense, rest = np.split(shared, [self.dense.shape[1]])
-        return np.asarray(self.dense @ dense + self.scattered @ rest + self.sparse.T @ gains)
+        return np.asarray(product(self.dense, dense) + self.scattered @ rest + self.sparse.T @ gains)
 
 
 class Split(NamedTuple):
@@ -93,16 +89,32 @@ class Marginal:
     def __init__(self, design: Design, shared: np.ndarray, gains: np.ndarray) -> None:
         self.design, self._shared, self._gains = design, shared[:, None], gains[:, :, None]
         self._empty = not (shared.size or gains.size)
-        self._first = _inverse_root(design.normal * self._gains * gains[:, None])
+        self._first = _with_identity(design.normal * self._gains * gains[:, None])
+        for plane in self._first if gains.size else ():
+            invert_factor(plane)
         self._live = live = np.flatnonzero(shared)
-        widths, every = shared[live], len(live) == len(shared)
-        cross = (design.cross if every else design.cross[..., live]) * widths
+        cross = design.cross.take(live, 2) * shared[live]
         self._mixed = ((self._first * gains[:, None]) @ cross).reshape(gains.size, len(live))
-        gram = design.gram * widths if every else design.gram.take(live, 0).take(live, 1) * widths
-        gram *= widths[:, None]
-        self._second = _inverse_root(gram, self._mixed.T @ self._mixed)
+        self._second = self._factored()
         roots = self._first, self._second
         self.log_determinant = -2 * float(sum(np.log(root.diagonal(0, -2, -1)).sum() for root in roots))
+
+    def _factored(self) -> np.ndarray:
+        """L⁻¹, where LLᵀ is the shared nuisances' block once the gains are eliminated."""
+        gram, live, mixed = self.design.gram, self._live, self._mixed
+        widths, block = self._shared[live, 0], np.zeros((len(live),) * 2)
+
+        def fill(run: slice) -> None:
+            own = gram[run, : run.stop] if len(live) == len(gram) else gram[live[run]].take(live[: run.stop], 1)
+            rows = np.multiply(own, widths[: run.stop], out=block[run, : run.stop])
+            rows *= widths[run, None]
+            _with_identity(rows[:, run])
+            rows -= mixed[:, run].T @ mixed[:, : run.stop]
+
+        if len(live):
+            by_rows(fill, len(live), len(mixed))
+            invert_factor(block)
+        return block
 
     def split(self, residuals: np.ndarray) -> Split:
         return Split(*(part[..., 0] for part in self._split(residuals[:, None])))
@@ -111,18 +123,24 @@ class Marginal:
         """What the nuisances leave of each column."""
         return self._split(columns).errors
 
-    def curvature(self, rows: Columns) -> np.ndarray:
+    def curvature(self, rows: Matrix) -> np.ndarray:
         """Jᵀ(I + BBᵀ)⁻¹J. No rows stand for a J of zeros."""
         if not rows.shape[0]:
             return np.zeros((rows.shape[1],) * 2)
         rows = rows.astype(float, copy=False)
-        return inner(rows, rows) - sum(half.T @ half for half in (() if self._empty else self._halves(rows)))
+        return inner(rows, rows) - sum(inner(half, half) for half in (() if self._empty else self._halves(rows)))
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The share of each nuisance's prior variance that the data leave."""
-        through = _lower_times(self._second, self._mixed.T).T.reshape(*self._gains.shape[:2], len(self._live))
+        through = lower_times(self._second, self._mixed.T).T.reshape(*self._gains.shape[:2], len(self._live))
         through, shared = self._first.swapaxes(1, 2) @ through, np.ones(len(self._shared))
-        shared[self._live] = np.einsum("ij,ij->j", self._second, self._second)
+
+        def sum_squares(run: slice) -> None:
+            columns = slice(len(self._live) - run.stop, len(self._live) - run.start)
+            lower = self._second[columns.start :, columns]
+            shared[self._live[columns]] = np.einsum("ij,ij->j", lower, lower)
+
+        by_rows(sum_squares, len(self._live), 1)
         return shared, np.sum(self._first**2, axis=1) + np.einsum("pgj,pgj->pg", through, through)
 
     def covariance(self, some: np.ndarray) -> np.ndarray:
@@ -139,7 +157,7 @@ class Marginal:
             return Split(columns[:0], np.zeros((len(self._gains), 0, columns.shape[1])), columns)
         design, (first, second) = self.design, self._halves(columns)
         shared = np.zeros((len(self._shared), columns.shape[1]))
-        shared[self._live] = live = self._second.T @ second
+        shared[self._live] = live = product(self._second.T, second)
         gains = self._first.swapaxes(1, 2) @ (first - self._mixed @ live).reshape(*self._gains.shape[:2], len(first.T))
         explained = design.times(self._shared * shared, (self._gains * gains).reshape(first.shape))
         return Split(shared, gains, columns - explained)
@@ -147,62 +165,11 @@ class Marginal:
     def _halves(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shared, gains = self.design.products(columns)
         first = (self._first @ (self._gains * gains)).reshape(self._gains.size, shared.shape[1])
-        return first, _lower_times(self._second, (self._shared * shared)[self._live] - self._mixed.T @ first)
+        return first, lower_times(self._second, (self._shared * shared)[self._live] - self._mixed.T @ first)
 
 
-def inner(left: Columns, right: Columns) -> np.ndarray:
-    """leftᵀ right, as an array."""
-    if sparse.issparse(left) or sparse.issparse(right):
-        product = left.T @ right
-        return np.asarray(product.toarray() if sparse.issparse(product) else product)
-    runs = chunks(len(left), _ROWS) if left.shape[1] * right.shape[1] > _ROWS else [slice(None)]
-    return np.asarray(thread_sum(lambda run: [left[run].T @ right[run]], runs)[0])
-
-
-def _inverse_root(gram: np.ndarray, less: np.ndarray | float = 0.0) -> np.ndarray:
-    """L⁻¹ for LLᵀ = I + gram − less, of one matrix or a stack. It takes the place of `gram`."""
-    diagonal = np.arange(gram.shape[-1])
-    gram[..., diagonal, diagonal] += 1 + _RIDGE * gram[..., diagonal, diagonal]
-    gram -= less
-    for matrix in gram.reshape(-1, *gram.shape[-2:]) if gram.size else ():
-        _invert_factor(matrix)
-    return gram
-
-
-def _invert_factor(matrix: np.ndarray) -> None:
-    """By halves, so that nearly all the work is in matrix products, which threads can share."""
-    if len(matrix) <= _SMALL:
-        root, failed = lapack.dpotrf(matrix, lower=1)
-        if failed:
-            raise np.linalg.LinAlgError("the nuisances' covariance is not positive definite")
-        matrix[...] = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
-        return
-    half = len(matrix) // 2
-    top, bottom = matrix[:half, :half], matrix[half:, half:]
-    _invert_factor(top)
-    beside = _lower_times(top, matrix[half:, :half].T)
-
-    left = np.empty((len(bottom), half))
-
-    def eliminate(run: slice) -> None:
-        bottom[run, : run.stop] -= beside[:, run].T @ beside[:, : run.stop]
-        np.matmul(beside[:, run].T, top, out=left[run])
-
-    _by_rows(eliminate, len(bottom), half * len(bottom))
-    _invert_factor(bottom)
-    matrix[:half, half:] = 0
-    matrix[half:, :half] = -_lower_times(bottom, left)
-
-
-def _lower_times(lower: np.ndarray, other: np.ndarray) -> np.ndarray:
-    out = np.empty((len(lower), other.shape[1]))
-    _by_rows(lambda run: np.matmul(lower[run, : run.stop], other[: run.stop], out=out[run]), len(lower), other.size)
-    return out
-
-
-def _by_rows(work: Callable[[slice], object], count: int, price: int) -> None:
-    """On the runs of a triangle's rows, the longest first. A row takes up to so many multiplications."""
-    if count * price < _WORTH_THREADS:
-        work(slice(0, count))
-    else:
-        thread_map(work, [slice(count * k // 4, count * (k + 1) // 4) for k in (3, 2, 1, 0)])
+def _with_identity(grams: np.ndarray) -> np.ndarray:
+    """Add I to a matrix, or to each of a stack."""
+    diagonal = np.arange(grams.shape[-1])
+    grams[..., diagonal, diagonal] += 1 + _RIDGE * grams[..., diagonal, diagonal]
+    return grams

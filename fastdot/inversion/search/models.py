@@ -23,6 +23,7 @@ from fastdot.unknowns.levelset import LevelSet, Placement
 from fastdot.unknowns.shape import Shape
 
 _REACH = 1 / 8  # of the longest side: how far from the pieces the full model keeps its fields, and so a step may go
+_EXTENSIONS = 4  # of the adaptive model, at each shape where it stands in for the paper's
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Point:
 
 
 class Models:
-    """The paper's two reduced models have an empty basis, and leave the work to the full model, until it is built."""
+    """The paper's two reduced models leave the work to the adaptive one, until it has found their basis's samples."""
 
     def __init__(self, scan: Scan, system: System, probe: Probe, basis: dict[str, np.ndarray]) -> None:
         medium, method, self.probe = system.medium, scan.method, probe
@@ -77,8 +78,10 @@ class Models:
         self.reduced: ScatteredModel | ProjectedModel | None = None
         self._surveyed = Ends.of(medium.grid, self.survey_sites(scatters="scattering" in scan.unknown).ravel()).voxels
         vectors = Basis(system.operator, **basis) if basis else None
+        self._adaptive = ScatteredModel(self.full, vectors if method.name == "adaptive" else None, self._surveyed)
+        self._seed = method.seed
         if method.name == "adaptive":
-            self.reduced = ScatteredModel(self.full, vectors, self._surveyed)
+            self.reduced = self._adaptive
         elif method.name != "full":
             self.reduced = ProjectedModel(
                 self.full, method.directions if method.name == "randomized" else None, vectors
@@ -89,9 +92,9 @@ class Models:
         return len(self.reduced.basis) if self.reduced else 0
 
     @property
-    def exact(self) -> bool:
-        """Whether the full model is in use."""
-        return self.costly and not self.order
+    def unbuilt(self) -> bool:
+        """Whether the paper's first basis is yet to come."""
+        return isinstance(self.reduced, ProjectedModel) and not self.order
 
     @property
     def costly(self) -> bool:
@@ -127,7 +130,9 @@ class Models:
         plain = self._plain.values
         if not change.sites.size:
             response = self._plain
-        elif self.reduced and not self.exact:
+        elif self.unbuilt:
+            response = self._roughly(change)
+        elif self.reduced:
             response = self.reduced.evaluate(change)
         else:
             response = self._in_full(change, placed.voxels)
@@ -142,13 +147,16 @@ class Models:
     @cached_property
     def _plain(self) -> Response:
         """Without pieces. Its fields are solved only once they are asked for."""
-        reduced, full, voxels = self.reduced, self.full, self._surveyed
-        solved = cache(
-            lambda: (
-                reduced.evaluate(Change()) if isinstance(reduced, ScatteredModel) else full.evaluate(Change(), voxels)
-            )
-        )
+        full, voxels, adaptive = self.full, self._surveyed, self.reduced and self._adaptive
+        solved = cache(lambda: adaptive.evaluate(Change()) if adaptive else full.evaluate(Change(), voxels))
         return Response(full.background(), lambda sites: solved().fields(sites), lambda sites: solved().holds(sites))
+
+    def _roughly(self, change: Change) -> Response:
+        """Unchecked, since a sample need not be an exact iterate."""
+        rng = np.random.default_rng([self._seed, len(self._adaptive.basis)])
+        for _ in range(_EXTENSIONS):
+            self._adaptive.extend(change, rng)
+        return self._adaptive.evaluate(change)
 
     def _in_full(self, change: Change, voxels: np.ndarray) -> Response:
         grid = self.level_set.grid

@@ -106,8 +106,8 @@ def _likeliest(squares: np.ndarray, given: np.ndarray, terms: np.ndarray) -> np.
     typical = np.maximum(np.median(terms, axis=1), terms.mean(axis=1) / 1e3)
     sizes = squares.mean() / np.where(typical > 0, typical, np.inf)
     for _ in range(_ITERATIONS):
-        totals = given + sizes @ terms
-        pulls = terms / totals * (totals < 2 * _ALL_NOISE)
-        sizes *= (pulls @ np.minimum(squares / totals, TAIL**2)) / np.maximum(pulls.sum(axis=1), 1e-300)
+        inverses = 1 / (given + sizes @ terms)
+        pulls = np.where(inverses > 1 / (2 * _ALL_NOISE), inverses, 0)
+        sizes *= terms @ (pulls * np.minimum(squares * inverses, TAIL**2)) / np.maximum(terms @ pulls, 1e-300)
         sizes[2:] = np.minimum(sizes[2:], (_MOST_SIGNAL**2, _MOST_NEAR**2))
     return sizes
