@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from unittest import mock
@@ -13,10 +14,11 @@ from unittest import mock
 import numpy as np
 
 import fastdot as fd
+from fastdot.forward.simulate import grid_values
 from fastdot.forward.solves import System
 from fastdot.solvers.threads import core_count, thread_map
 from fastdot.studies.paper import EXAMPLES
-from fastdot.studies.phantoms import dice, paper_case
+from fastdot.studies.phantoms import MUA_OUTSIDE, NOISE, dice, paper_case, with_noise
 from fastdot.studies.scans import RECIPES, tissue_scan
 
 from .common import LONG, SMOKE, _Board, pyamg_seconds, seconds, sized, yardstick
@@ -127,13 +129,25 @@ class Methods:
     track_seconds.unit, track_large_solves.unit = "seconds", "solves"
 
 
+def in_a_cylinder(case):
+    """The same, with the slab cut round and the optodes drawn in. No fast inverse helps there."""
+    grid, probe = case.medium.grid, case.data.probe
+    (x, y, _), middle = grid.centres(), grid.sides / 2
+    medium = fd.Medium(
+        grid, MUA_OUTSIDE, 1.0, region=np.hypot(x - middle[0], y - middle[1]) - 0.97 * middle[0] + 0 * case.mua
+    )
+    optodes = (middle + (side - middle) * (0.85, 0.85, 1) for side in (probe.sources, probe.detectors))
+    clean = grid_values(medium, fd.Probe(*optodes, probe.frequencies_mhz), mua=case.mua)
+    return replace(case, medium=medium, data=with_noise(clean, NOISE, "uniform", np.random.default_rng(0)))
+
+
 class Examples(_Board):
-    """The paper's two from its lattice, and the first on a finer grid: Algorithm 2 against the full model.
+    """The paper's two from its lattice, and the first in a curved body: Algorithm 2 against the full model.
 
     The last figure is the cost of a solve at which it would be three times as fast, were all else as it is.
     """
 
-    CASES = {"cup": (0, 32), "bent": (1, 32), "fine cup": (0, 44)}
+    CASES = {"cup": (0, False), "bent": (1, False), "curved cup": (0, True)}
     FIGURES = [
         "seconds, full",
         "times as fast",
@@ -150,14 +164,16 @@ class Examples(_Board):
         found = [figure for case in self.CASES.values() for figure in self.compared(*case)]
         return dict(zip(self.params, found, strict=True))
 
-    def compared(self, number, side):
-        example, (voxels, optodes, count) = EXAMPLES[number], sized((side, 15, 4), (16, 3, 1))
+    def compared(self, number, curved):
+        example, (voxels, optodes, count) = EXAMPLES[number], sized((32, 15, 4), (16, 3, 1))
         frequencies, options = example.frequencies_mhz[:count], {"samples": example.samples, "directions": sized(50, 4)}
         case = paper_case(example.shape, voxels=voxels, optodes=optodes, frequencies_mhz=frequencies)
+        case = in_a_cylinder(case) if curved else case
         (full, solving), (ours, also) = (self.timed(case, method=m, **options) for m in ("full", "randomized"))
-        saved, others = full.large_solves - 3 * ours.large_solves, 3 * (ours.seconds - also) - (full.seconds - solving)
+        many, few = (cost.large_solves + curved * cost.background_solves for cost in (full, ours))  # a box's are sums
+        saved, others = many - 3 * few, 3 * (ours.seconds - also) - (full.seconds - solving)
         counts = full.large_solves, ours.large_solves, ours.basis_solves
-        prices = solving / full.large_solves, others / saved if saved > 0 else np.inf
+        prices = solving / many, others / saved if saved > 0 else np.inf
         return full.seconds, full.seconds / ours.seconds, *counts, *np.multiply(prices, 1000)
 
     @staticmethod
@@ -183,7 +199,8 @@ class SecondCore(_Board):
 
     def setup_cache(self):
         warm_up()
-        rows = [self.timed(tissue_scan(name, seed=100)) for name in sized(list(RECIPES)[:7], [])] or [(1, 1)]
+        scans = [case_of(PAPER)] if SMOKE else (tissue_scan(name, seed=100) for name in list(RECIPES)[:7])
+        rows = list(map(self.timed, scans))
         (alone, shared), matrices = np.transpose(rows), [np.ones((sized(1000, 9),) * 2)] * core_count()
         one, every = (seconds(thread_map, lambda x: x @ x, matrices, count, repeat=9) for count in (1, None))
         figures = np.median(shared), np.median(alone / shared), min(alone / shared), one / every
@@ -191,7 +208,7 @@ class SecondCore(_Board):
 
     @staticmethod
     def timed(scan):
-        job = partial(fd.invert, scan.medium, scan.data, reference=scan.reference)
+        job = partial(fd.invert, scan.medium, scan.data, reference=None if SMOKE else scan.reference)
         job()
         shared = seconds(job)
         with mock.patch.dict(os.environ, FASTDOT_THREADS="1"):

@@ -190,4 +190,14 @@ class CapOnColin:
         whole = fd.sensitivity(self.medium, self.probe, pairs=some) @ self.onto.sum(axis=1)
         return abs(self.time_matrix().sum(axis=1)[some[self.pairs]] / whole.real - 1).max()
 
+    def track_seconds_on_dask(self):
+        """Two new workers on this machine, of one thread each."""
+        from distributed import Client
+
+        with Client(n_workers=2, threads_per_worker=1, processes=not SMOKE, dashboard_address=None) as client:
+            return seconds(
+                lambda: fd.sensitivity(self.medium, self.probe, pairs=self.pairs, executor=client).matrix(self.onto)
+            )
+
     track_in_pyamg_solves.unit, track_worst_path.unit = "PyAMG solves", "relative error"
+    track_seconds_on_dask.unit = "seconds"

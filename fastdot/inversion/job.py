@@ -185,14 +185,14 @@ class Job:
         """The real columns that one of the paper's methods solves before its first step, at the least."""
         probe = self.problem.data.probe
         optodes = sum(probe.shape[1:])
-        sample = {"full": 0, "interpolatory": optodes, "randomized": sum(self.directions)}[self.method]
-        return int((optodes + self.samples * sample) * np.sum(1 + (probe.frequencies_mhz > 0)))
+        sample = sum(self.directions) if self.method == "randomized" else optodes
+        return int(sample * (1 if self.method == "full" else self.samples) * np.sum(1 + (probe.frequencies_mhz > 0)))
 
     def memory(self) -> float:
         """An estimate of the peak, in bytes, for an inclusion of ordinary size in an even background."""
         grid, probe = self.problem.medium.grid, self.problem.data.probe
         frequencies, detectors, sources = probe.shape
-        share = _FULL_SHARE if self.method == "full" else _WINDOW_SHARE
+        share = {"full": _FULL_SHARE, "adaptive": _WINDOW_SHARE}.get(self.method, 1)
         per_voxel = share * bytes_per_voxel(probe.frequencies_mhz.tolist(), detectors + sources)
         if self.method == "adaptive":
             per_voxel += 2 * 4 * min(_TYPICAL_ORDER, 10 * (detectors + sources))

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from fastdot.io.once import once
 from fastdot.storage import PathLike
 
 _REFERENCE = np.dtype([("length", "<u4"), ("address", "<u8"), ("index", "<u4")])
@@ -47,6 +48,7 @@ def check_heaps(path: PathLike) -> None:
             raise ValueError("its text lies in a broken heap")
 
 
+@once
 def check_names(path: PathLike) -> None:
     """Raise `ValueError` if the free blocks of some group's heap lead in a circle."""
     with _mapped(path) as (_, content):

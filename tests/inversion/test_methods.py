@@ -5,6 +5,7 @@ import pytest
 from scenes import strip, true_misfit
 
 import fastdot as fd
+from fastdot.forward.solves import System
 from fastdot.inversion.job import METHODS
 from fastdot.solvers.modal import Modal
 from fastdot.solvers.solver import Plan
@@ -24,6 +25,21 @@ def test_the_papers_methods_succeed_from_the_lattice_with_the_papers_counts(meth
     assert result.success and true_misfit(case.medium, case.data, result) <= 1.15
     assert dice(result.inclusion, case.truth) >= 0.8
     assert result.cost.basis_solves == basis_solves and "started over" not in result.message
+
+
+@pytest.mark.parametrize("start", ["lattice", "auto"])
+def test_algorithm_2_never_solves_for_every_optode_beside_a_piece(start, monkeypatch):
+    case, counts, solve = paper_case("pieces", voxels=16, optodes=6), [], System.solve
+
+    def counting(system, frequency, sources, reading, change=None, **options):
+        counts.append(sources.shape[0] if change and change.sites.size and reading.voxels.size else 0)
+        return solve(system, frequency, sources, reading, change, **options)
+
+    monkeypatch.setattr(System, "solve", counting)
+    result = fd.invert(
+        case.medium, case.data, mua_inside=case.mua_inside, method="randomized", start=start, directions=12
+    )
+    assert result.success and dice(result.inclusion, case.truth) >= 0.8 and max(counts) == 12
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -77,7 +77,7 @@ def simpler(fit: Fit, promise: float) -> Iterator[Candidate]:
 
     def without(shapes: Sequence[Shape]) -> Fit:
         """With the nuisances that could take its place, unless it is the one piece in a background with no field."""
-        rivals = len(fit.shape.mua) > 1 or any(each.noise.scales[FIELD].any() for each in fit.scans)
+        rivals = len(fit.shape.mua) > 1 or any(each.has_field for each in fit.scans)
         return _at(fit, shapes).each(ScanFit.recalled) if rivals else _at(fit, shapes)
 
     if not len(fit.shape.mua):
@@ -110,7 +110,7 @@ def _without_blanks(fit: Fit) -> Iterator[Candidate]:
 def _stiffer(fit: ScanFit) -> ScanFit:
     scales = fit.noise.scales.copy()
     scales[FIELD] *= _STIFFER
-    return fit.under(fit.noise.scaled(scales)) if fit.noise.scales[FIELD].any() else fit
+    return fit.under(fit.noise.scaled(scales)) if fit.has_field else fit
 
 
 def new_ball(fit: Fit, walk: Walk) -> Iterator[Candidate]:

@@ -112,6 +112,10 @@ class ScanFit:
         return self.comparison.misfit(squared_norm(self.comparison.residuals(self.point.response.values)))
 
     @property
+    def has_field(self) -> bool:
+        return bool(self.noise.scales[FIELD].any())
+
+    @property
     def above_noise(self) -> bool:
         return self.scan.errors.has_sigma and self.misfit > _AIM
 
@@ -302,7 +306,7 @@ class Fit:
     @cached_property
     def margin(self) -> float:
         """Of the evidence, that settles a choice. Heterogeneous tissue shows the same patches at every wavelength."""
-        copies = max(sum(bool(each.noise.scales[FIELD].any()) for each in self.scans), 1)
+        copies = max(sum(each.has_field for each in self.scans), 1)
         return MARGIN * copies + self.model_error
 
     @cached_property

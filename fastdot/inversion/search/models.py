@@ -78,11 +78,11 @@ class Models:
         self.reduced: ScatteredModel | ProjectedModel | None = None
         self._surveyed = Ends.of(medium.grid, self.survey_sites(scatters="scattering" in scan.unknown).ravel()).voxels
         vectors = Basis(system.operator, **basis) if basis else None
-        self._adaptive = ScatteredModel(self.full, vectors if method.name == "adaptive" else None, self._surveyed)
         self._seed = method.seed
         if method.name == "adaptive":
-            self.reduced = self._adaptive
-        elif method.name != "full":
+            self.reduced = self._adaptive = ScatteredModel(self.full, vectors, self._surveyed)
+        elif method.name != "full":  # the first steps go far, and beside this basis the whole background is small
+            self._adaptive = ScatteredModel(self.full, None, np.flatnonzero(system.operator.inside))
             self.reduced = ProjectedModel(
                 self.full, method.directions if method.name == "randomized" else None, vectors
             )
@@ -147,7 +147,7 @@ class Models:
     @cached_property
     def _plain(self) -> Response:
         """Without pieces. Its fields are solved only once they are asked for."""
-        full, voxels, adaptive = self.full, self._surveyed, self.reduced and self._adaptive
+        full, voxels, adaptive = self.full, self._surveyed, self._adaptive if self.reduced else None
         solved = cache(lambda: adaptive.evaluate(Change()) if adaptive else full.evaluate(Change(), voxels))
         return Response(full.background(), lambda sites: solved().fields(sites), lambda sites: solved().holds(sites))
 

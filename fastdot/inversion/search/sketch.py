@@ -19,7 +19,7 @@ from fastdot.inversion.search.groups import FIELD, FLEXIBLE
 def offered(fit: Fit, walk: Walk) -> Iterator[Candidate]:
     """If a field stands in for whatever is there. Unless the sketch leaves noise alone, its later functions may stand
     in for a true field, and only its first balls count."""
-    if not (fit.empty and any(each.noise.scales[FIELD].any() for each in fit.scans)):
+    if not (fit.empty and any(each.has_field for each in fit.scans)):
         return
     for ball in candidates.new_ball(tuned(fit.each(_bare)), walk):
         first = best = converged(ball.start(), walk)
