@@ -192,7 +192,7 @@ class Job:
         """An estimate of the peak, in bytes, for an inclusion of ordinary size in an even background."""
         grid, probe = self.problem.medium.grid, self.problem.data.probe
         frequencies, detectors, sources = probe.shape
-        share = {"full": _FULL_SHARE, "adaptive": _WINDOW_SHARE}.get(self.method, 1)
+        share = _FULL_SHARE if self.method == "full" else _WINDOW_SHARE
         per_voxel = share * bytes_per_voxel(probe.frequencies_mhz.tolist(), detectors + sources)
         if self.method == "adaptive":
             per_voxel += 2 * 4 * min(_TYPICAL_ORDER, 10 * (detectors + sources))

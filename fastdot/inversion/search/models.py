@@ -79,10 +79,10 @@ class Models:
         self._surveyed = Ends.of(medium.grid, self.survey_sites(scatters="scattering" in scan.unknown).ravel()).voxels
         vectors = Basis(system.operator, **basis) if basis else None
         self._seed = method.seed
+        self._stand_in: ScatteredModel | None = None
         if method.name == "adaptive":
-            self.reduced = self._adaptive = ScatteredModel(self.full, vectors, self._surveyed)
-        elif method.name != "full":  # the first steps go far, and beside this basis the whole background is small
-            self._adaptive = ScatteredModel(self.full, None, np.flatnonzero(system.operator.inside))
+            self.reduced = ScatteredModel(self.full, vectors, self._surveyed)
+        elif method.name != "full":
             self.reduced = ProjectedModel(
                 self.full, method.directions if method.name == "randomized" else None, vectors
             )
@@ -110,7 +110,7 @@ class Models:
     def interpolate(self, samples: Iterable[Change], rng: np.random.Generator) -> None:
         """Build the paper's first basis."""
         assert self.reduced
-        tally, before = self.full.system.tally, self.full.system.tally.large
+        tally, before, self._stand_in = self.full.system.tally, self.full.system.tally.large, None
         for change in samples:
             self.reduced.extend(change, rng)
         tally.basis = tally.basis or tally.large - before
@@ -122,20 +122,18 @@ class Models:
         after = faces(self.level_set.grid, self.survey)
         return np.vstack([self.survey, np.where(self.level_set.interior[self.survey], after, self.survey)])
 
-    def at(self, shape: Shape) -> Point:
+    def at(self, shape: Shape, *, in_full: bool = False) -> Point:
         placed = self.level_set.place(shape)
-        return self.evaluated(placed, self.level_set.change(placed))
+        return self.evaluated(placed, self.level_set.change(placed), in_full=in_full)
 
-    def evaluated(self, placed: Placement, change: Change) -> Point:
+    def evaluated(self, placed: Placement, change: Change, *, in_full: bool = False) -> Point:
         plain = self._plain.values
         if not change.sites.size:
             response = self._plain
-        elif self.unbuilt:
-            response = self._roughly(change)
-        elif self.reduced:
-            response = self.reduced.evaluate(change)
-        else:
+        elif in_full or not self.reduced:
             response = self._in_full(change, placed.voxels)
+        else:
+            response = self._roughly(change) if self.unbuilt else self.reduced.evaluate(change)
         return Point(self.level_set, placed, change, response, plain, self.order)
 
     def foreseen(self, known: Point, shape: Shape) -> Point | None:
@@ -147,16 +145,22 @@ class Models:
     @cached_property
     def _plain(self) -> Response:
         """Without pieces. Its fields are solved only once they are asked for."""
-        full, voxels, adaptive = self.full, self._surveyed, self._adaptive if self.reduced else None
-        solved = cache(lambda: adaptive.evaluate(Change()) if adaptive else full.evaluate(Change(), voxels))
+        reduced, full, voxels = self.reduced, self.full, self._surveyed
+        solved = cache(
+            lambda: (
+                reduced.evaluate(Change()) if isinstance(reduced, ScatteredModel) else full.evaluate(Change(), voxels)
+            )
+        )
         return Response(full.background(), lambda sites: solved().fields(sites), lambda sites: solved().holds(sites))
 
     def _roughly(self, change: Change) -> Response:
-        """Unchecked, since a sample need not be an exact iterate."""
-        rng = np.random.default_rng([self._seed, len(self._adaptive.basis)])
+        """Unchecked, since a sample need not be an exact iterate. The first steps go far, so the background's fields
+        are kept in all the tissue."""
+        model = self._stand_in or ScatteredModel(self.full, None, np.flatnonzero(self.level_set.inside))
+        self._stand_in, rng = model, np.random.default_rng([self._seed, len(model.basis)])
         for _ in range(_EXTENSIONS):
-            self._adaptive.extend(change, rng)
-        return self._adaptive.evaluate(change)
+            model.extend(change, rng)
+        return model.evaluate(change)
 
     def _in_full(self, change: Change, voxels: np.ndarray) -> Response:
         grid = self.level_set.grid

@@ -143,7 +143,7 @@ def held(fit: ScanFit, rng: np.random.Generator, precision: float) -> ScanFit:
     instrument = np.arange(len(noise.scales)) > FIELD.max()
     models = models_at(scan, place, old.models.basis(elsewhere=True))
     linear = Linear(scan, place, fit.shape, old.wanted & instrument, models, old.instrument)
-    fit = ScanFit(noise.about(linear, noise.scales * instrument), models.at(fit.shape))
+    fit = ScanFit(noise.about(linear, noise.scales * instrument), models.at(fit.shape, in_full=models.unbuilt))
     return extended(fit, rng, precision) if models.order and fit.point.change.sites.size else fit
 
 
